@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fcblock_cli.explorer.server import explore as explore
     from solvers.api.evolution import evolve as evolve
     from solvers.api.fitting import fit as fit
     from solvers.api.fluctuations import counting_statistics as counting_statistics
@@ -13,12 +14,11 @@ if TYPE_CHECKING:
     from solvers.api.steady import steady_state as steady_state
     from solvers.api.trajectories import replay as replay
     from solvers.api.trajectories import simulate as simulate
-    from solvers.explorer.server import explore as explore
 
 _MODULE_OF = {
     "counting_statistics": "fluctuations",
     "evolve": "evolution",
-    "explore": "solvers.explorer.server",
+    "explore": "fcblock_cli.explorer.server",
     "fit": "fitting",
     "noise_spectrum": "fluctuations",
     "rare_events": "rare",

@@ -18,7 +18,7 @@ from fcblock.circuit import Circuit
 from fcblock.circuit.elements import MoleculeSite
 from fcblock.compile.combinations import check_cotunneling, check_sharp_gaps
 from fcblock.compile.netlist import Netlist, flatten
-from fcblock.compile.parameters import Column, ReshapingError
+from fcblock.compile.parameters import ReshapingError
 from fcblock.compile.wiring import Wiring, distinct_rows
 from fcblock.errors import InputError
 from fcblock.levels import Molecule, Port, Spectrum
@@ -32,6 +32,7 @@ from fcblock.model.validity import MAX_WIDTH
 from fcblock.rates.interface import Reservoir
 from fcblock.rates.registry import by_point, choose_laws
 from fcblock.units.kinds import Value
+from fcblock.units.values import Column
 
 Rows = NDArray[np.int64]
 
@@ -119,7 +120,7 @@ def _flatten_columns(
 ) -> Netlist | None:
     try:
         with _naming_file(circuit):
-            return flatten(circuit, {**fixed, **{name: Column(v) for name, v in columns.items()}})
+            return flatten(circuit, {**fixed, **{k: Column.of(v) for k, v in columns.items()}})
     except ReshapingError:
         return None
 
@@ -131,7 +132,8 @@ def identity(value: Value) -> Any:
 
 def take(values: Any, rows: Any) -> Any:
     """Some rows of a column, which is an array or a list."""
-    return values[rows] if isinstance(values, np.ndarray) else [values[row] for row in rows]
+    is_array = isinstance(values, np.ndarray | Column)
+    return values[rows] if is_array else [values[row] for row in rows]
 
 
 def _voltages(wiring: Wiring, count: int) -> NDArray[np.float64]:

@@ -14,7 +14,7 @@ from fcblock.units import expressions, notation, quantities
 from fcblock.units.kinds import Kind, Measure, Value, check_number, measured_fields
 from fcblock.units.quantities import PLAIN, Quantity, terms_of
 from fcblock.units.scales import REDUCED, Scales
-from fcblock.units.values import as_written
+from fcblock.units.values import Column, as_written
 from fcblock.waveforms.shapes import UNIT_FIELDS, PiecewiseLinear, Waveform
 
 Record = TypeVar("Record")
@@ -33,14 +33,6 @@ _REQUIRED: Any = object()
 
 class ReshapingError(InputError):
     """A whole column of values reached a field on which the circuit's structure depends."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Column:
-    """The values of one parameter at many points, which are evaluated all at once."""
-
-    values: Any
-    """Numbers, or text such as "3 mV"."""
 
 
 class Scope:
@@ -98,7 +90,10 @@ class Scope:
         if isinstance(value, Waveform):
             return self._evaluate_waveform(value, f"{where}, {type(value).__name__}")
         if isinstance(value, Column):
-            return self._evaluate_column(value.values, where)
+            numbers = self._evaluate_column(value.values, where)
+            if not value.unit:
+                return numbers
+            return quantities.multiply(numbers, self.evaluate(f"1 {value.unit}", where))
         value = as_written(value, where)
         if isinstance(value, str | float | int):
             return self.evaluate(value, where)

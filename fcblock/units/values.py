@@ -31,6 +31,30 @@ _TIME_UNITS = ("s", "ms", "us", "ns", "ps", "fs", "as")
 _MAX_DEPTH = 32
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    """The values of one parameter at many points, which are evaluated all at once."""
+
+    values: Any
+    """Numbers, or text such as "3 mV"."""
+    unit: str = ""
+    """That of an array of numbers, which then need not be written as text and read back."""
+
+    @classmethod
+    def of(cls, values: Any) -> "Column":
+        return values if isinstance(values, cls) else cls(values)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> Any:
+        """One value as a user would write it, or the column of several rows."""
+        if not isinstance(rows, int | np.integer):
+            return Column(self.values[rows], self.unit)
+        value = self.values[rows]
+        return notation.with_unit(float(value), self.unit) if self.unit else value
+
+
 def as_written(value: Any, where: str = "") -> Any:
     """`value` as the user could have typed it, with its units and its gaps.
 
@@ -228,6 +252,8 @@ def _real(magnitude: Any, origin: Any) -> Any:
 
 def axis_numbers(values: Any) -> tuple[np.ndarray, str] | None:
     """Swept values as numbers in the first unit among them, or None if they have no common one."""
+    if isinstance(values, Column):
+        return (values.values, values.unit) if values.unit else axis_numbers(values.values)
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
         return values, ""
     is_number = int | float | np.number | np.bool_

@@ -18,25 +18,25 @@ from fcblock.results.statistics import statistics_variables
 from fcblock.results.variables import occupation_variables, shared_variables
 from fcblock.units.kinds import Value, check_number
 from solvers.api.pointwise import from_every_class
-from solvers.coherent import dynamics as coherent
-from solvers.ensemble.chain.build import build_chain
-from solvers.ensemble.chain.markov_chain import Chain, product_table
-from solvers.ensemble.chain.state_space import (
+from solvers.equations.coherent import dynamics as coherent
+from solvers.equations.rates.build import build_chain
+from solvers.equations.rates.chain import Chain, product_table
+from solvers.equations.rates.evolution import Evolution, evolve_chain
+from solvers.equations.rates.island_ranges import EDGE_WEIGHT, Piece
+from solvers.equations.rates.problem import Request
+from solvers.equations.rates.state_space import (
     choose_values,
     estimate_ranges,
     read_initial,
     require_fixed_voltages,
 )
-from solvers.ensemble.dynamics.evolution import Evolution, evolve_chain
-from solvers.ensemble.dynamics.timeline import Timeline
-from solvers.ensemble.steady.island_ranges import EDGE_WEIGHT, Piece
-from solvers.ensemble.steady.problem import Request
-from solvers.ensemble.steady.truncation import edge_shares
+from solvers.equations.rates.truncation import edge_shares
+from solvers.equations.timeline import Timeline
 from solvers.execution.blocks import Variables
 from solvers.execution.driver import Driver, Execution, point_by_point
 from solvers.execution.executors import Progress
 from solvers.execution.points import Sweep
-from solvers.numerics.types import Floats, Integers
+from solvers.linear.types import Floats, Integers
 
 MAX_NUMBERS = 100_000_000
 """Output times times states."""

@@ -21,20 +21,20 @@ from fcblock.results.statistics import (
 )
 from fcblock.units.kinds import Value
 from solvers.api.pointwise import from_every_class
-from solvers.coherent import dynamics as coherent
-from solvers.ensemble.chain.jumps import Jumps, jumps_of
-from solvers.ensemble.chain.state_space import read_initial, require_fixed_voltages
-from solvers.ensemble.dynamics.noise import noise_matrix
-from solvers.ensemble.dynamics.windows import transfer_distribution, waiting_distribution
-from solvers.ensemble.steady.island_ranges import Piece
-from solvers.ensemble.steady.problem import Request
-from solvers.ensemble.steady.rate_graph import LOOSE_TOLERANCE
-from solvers.ensemble.steady.variables import describe
+from solvers.equations.coherent import dynamics as coherent
+from solvers.equations.rates.island_ranges import Piece
+from solvers.equations.rates.jumps import Jumps, jumps_of
+from solvers.equations.rates.noise import noise_matrix
+from solvers.equations.rates.problem import Request
+from solvers.equations.rates.state_space import read_initial, require_fixed_voltages
+from solvers.equations.rates.variables import describe
+from solvers.equations.rates.windows import transfer_distribution, waiting_distribution
 from solvers.execution.blocks import Variables
 from solvers.execution.driver import Driver, Execution, part_of, point_by_point
 from solvers.execution.executors import Progress
 from solvers.execution.points import Sweep
-from solvers.numerics.types import Floats
+from solvers.linear.network import LOOSE_TOLERANCE
+from solvers.linear.types import Floats
 
 MAX_SPAN = 20_000_000
 _KEPT = (

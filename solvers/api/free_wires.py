@@ -10,9 +10,9 @@ import xarray as xr
 from fcblock.errors import InputError
 from fcblock.results.statistics import chosen_contacts
 from fcblock.units.kinds import check_number
-from solvers.ensemble.steady.problem import Request
-from solvers.ensemble.wires.motion import moving_wires
-from solvers.ensemble.wires.solve import solve_group
+from solvers.equations.rates.problem import Request
+from solvers.equations.wires.motion import moving_wires
+from solvers.equations.wires.solve import solve_group
 from solvers.execution.blocks import Block, Variables
 from solvers.execution.driver import Completion, Driver
 

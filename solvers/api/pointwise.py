@@ -8,13 +8,13 @@ import xarray as xr
 
 from fcblock.errors import SolverError
 from fcblock.model.model import Model
-from solvers.ensemble.steady.agreement import agreed, by_class
-from solvers.ensemble.steady.island_ranges import Piece, solve_pieces
-from solvers.ensemble.steady.problem import AMBIGUOUS, OK, PARTIAL, Request
+from solvers.equations.rates.agreement import agreed, by_class
+from solvers.equations.rates.island_ranges import Piece, solve_pieces
+from solvers.equations.rates.problem import AMBIGUOUS, OK, PARTIAL, Request
 from solvers.execution.blocks import Variables, join, single
 from solvers.execution.driver import part_of
 from solvers.execution.executors import Progress
-from solvers.numerics.types import Floats
+from solvers.linear.types import Floats
 
 
 def stationary_piece(model: Model, voltages: Floats, request: Request) -> Piece:

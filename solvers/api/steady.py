@@ -20,17 +20,17 @@ from fcblock.model.structure import ISLAND, Structure
 from fcblock.units.kinds import Value, check_number
 from fcblock.units.values import as_dict
 from solvers.api.free_wires import checked_rtol, with_free_wires
-from solvers.coherent.steady import SteadySolver
-from solvers.ensemble.chain.state_space import read_initial, require_fixed_voltages
-from solvers.ensemble.steady.conductance import sensitivity
-from solvers.ensemble.steady.problem import Request
-from solvers.ensemble.steady.solve import solve_points
-from solvers.ensemble.steady.variables import MAX_JOINT_NUMBERS, complete
+from solvers.equations.coherent.doubts import reasons_against
+from solvers.equations.coherent.steady import SteadySolver
+from solvers.equations.rates.problem import Request
+from solvers.equations.rates.solve import solve_points
+from solvers.equations.rates.state_space import read_initial, require_fixed_voltages
+from solvers.equations.rates.variables import MAX_JOINT_NUMBERS, complete
 from solvers.execution.blocks import Block
 from solvers.execution.driver import Driver, Execution, Group
 from solvers.execution.executors import Progress
 from solvers.execution.points import Sweep
-from solvers.liouvillian.doubts import reasons_against
+from solvers.observables.conductance import sensitivity
 
 MAX_ORDER = 12
 

@@ -28,14 +28,14 @@ from fcblock.results.labelling import output_unit
 from fcblock.results.variables import labels
 from fcblock.units.kinds import Value, check_number
 from fcblock.units.values import as_dict
-from solvers.coherent.jumps import simulate_jumps
 from solvers.execution.blocks import Block, Variables
 from solvers.execution.checkpoints import checkpoint_folder, choose_seed, sole_use
 from solvers.execution.driver import Driver, Execution
 from solvers.execution.executors import run_tasks
 from solvers.execution.points import Sweep, cut
-from solvers.numerics.types import Integers
+from solvers.linear.types import Integers
 from solvers.trajectory.job import BaseJob
+from solvers.trajectory.jumps.job import simulate_jumps
 from solvers.trajectory.request import read_request
 from solvers.trajectory.run import Ensemble, MemoryLimitError, job_for, runs_per_task, spool_of
 from solvers.trajectory.stream import write_or_rescue, write_stream

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from fcblock.errors import InputError
-from solvers.numerics.types import Integers
+from solvers.linear.types import Integers
 
 Variables: TypeAlias = dict[str, xr.Variable]
 

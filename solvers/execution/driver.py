@@ -26,6 +26,7 @@ from fcblock.model.structure import Structure
 from fcblock.results import doubts
 from fcblock.results.variables import labelled_result, labels
 from fcblock.units.kinds import Value
+from solvers.equations.coherent.doubts import reasons_against
 from solvers.execution import diagnostics
 from solvers.execution.blas import one_blas_thread
 from solvers.execution.blocks import Block, Variables, failed, join, single
@@ -33,8 +34,7 @@ from solvers.execution.checkpoints import Checkpoint, open_checkpoint, sole_use
 from solvers.execution.executors import Progress, run_tasks
 from solvers.execution.omissions import check_omissions
 from solvers.execution.points import Sweep
-from solvers.liouvillian.doubts import reasons_against
-from solvers.numerics.types import Integers
+from solvers.linear.types import Integers
 
 _STATUS = {"long_name": '"ok", or what went wrong'}
 _has_run: set[str] = set()

@@ -8,7 +8,7 @@ import numpy as np
 from fcblock.model import left_out
 from fcblock.model.model import Model
 from solvers.execution.blocks import Variables
-from solvers.numerics.types import Floats
+from solvers.linear.types import Floats
 
 _BLOCKED = 1e-3  # Of the largest current. Cotunnelling is strongest at the edge of a blockade.
 

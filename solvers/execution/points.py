@@ -11,7 +11,7 @@ from fcblock.compile.compiler import identity, take
 from fcblock.errors import AccuracyWarning, InputError, warn
 from fcblock.units.kinds import Value
 from fcblock.units.values import as_dict, as_written, axis_numbers
-from solvers.numerics.types import Integers
+from solvers.linear.types import Integers
 
 MAX_POINTS = 10_000_000
 

@@ -16,7 +16,7 @@ from fcblock.measurements.roles import QUANTITIES
 from fcblock.units.kinds import Value
 from fcblock.units.values import numbers_and_unit
 from solvers.fitting.sizes import factor, literal, plain_unit
-from solvers.numerics.types import Floats, Integers
+from solvers.linear.types import Floats, Integers
 
 _COUNTERS = ("point", "repeat", "trajectory")
 

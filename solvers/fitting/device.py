@@ -16,7 +16,7 @@ from fcblock.units import notation
 from fcblock.units.kinds import Value
 from solvers.execution.executors import Progress
 from solvers.fitting.sizes import written
-from solvers.numerics.types import Floats, Integers
+from solvers.linear.types import Floats, Integers
 
 _ROWS_AT_ONCE = 20_000
 """The solver keeps much more than the currents for each."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from solvers.fitting.data import Table
 from solvers.fitting.device import Device
-from solvers.numerics.types import Floats, Integers
+from solvers.linear.types import Floats, Integers
 
 LINEAR = ("gain", "offset")
 """reading = gain · (current or conductance) + offset"""

@@ -13,7 +13,7 @@ from fcblock.errors import InputError
 from solvers.fitting.data import Table
 from solvers.fitting.instrument import Instrument
 from solvers.fitting.unknowns import Unknown, count_slots, values_at
-from solvers.numerics.types import Floats
+from solvers.linear.types import Floats
 
 STEP, GRID_STEP = 1e-5, 1e-2
 """For derivatives, in the unit cube. A free wire's grid makes finer ones rough."""

@@ -29,7 +29,7 @@ from solvers.fitting.instrument import (
 from solvers.fitting.objective import Linear
 from solvers.fitting.sizes import factor, literal, size_of, written
 from solvers.fitting.unknowns import Unknown, count_slots, read_unknowns, values_at
-from solvers.numerics.types import Floats
+from solvers.linear.types import Floats
 
 _SEARCH_PHASES = 12
 

@@ -11,7 +11,7 @@ from solvers.fitting.report import Report
 from solvers.fitting.search import search
 from solvers.fitting.steps import Steps
 from solvers.fitting.uncertainty import is_systematic, neighbour_correlation
-from solvers.numerics.types import Floats
+from solvers.linear.types import Floats
 
 _SETTINGS_PER_UNKNOWN = 24
 _FEWEST_SETTINGS, _FEWEST_PER_SET = 96, 32

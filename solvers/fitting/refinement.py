@@ -12,7 +12,7 @@ from solvers.fitting.objective import Minimum, Objective
 from solvers.fitting.search import merged
 from solvers.fitting.steps import Steps
 from solvers.fitting.unknowns import count_slots, values_at
-from solvers.numerics.types import Floats
+from solvers.linear.types import Floats
 
 NOISE_FLOOR = 1e-7
 """Of the signal. Smaller residuals are the solver's rounding, not the data's noise."""

@@ -14,7 +14,7 @@ from solvers.fitting.preparation import Problem
 from solvers.fitting.refinement import NOISE_FLOOR
 from solvers.fitting.uncertainty import is_systematic, neighbour_correlation, spread_of
 from solvers.fitting.unknowns import Unknown, values_at
-from solvers.numerics.types import Floats
+from solvers.linear.types import Floats
 
 _ABOUT = {
     "chi_square": "sum of the squared residuals, each over its error",

@@ -15,7 +15,7 @@ import numpy as np
 from solvers.fitting.objective import Minimum, Objective
 from solvers.fitting.steps import Steps
 from solvers.fitting.unknowns import Unknown, count_slots
-from solvers.numerics.types import Floats
+from solvers.linear.types import Floats
 
 SEARCH_SHARE = 0.7
 """Of the progress bar."""

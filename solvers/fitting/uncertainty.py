@@ -6,7 +6,7 @@ import numpy as np
 from scipy import spatial
 
 from solvers.fitting.data import Table
-from solvers.numerics.types import Floats
+from solvers.linear.types import Floats
 
 _SINGULAR = 1e-5
 """Finite differences cannot tell a smaller singular value from zero."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from fcblock.errors import InputError, unknown_name
 from fcblock.units.values import as_written, axis_numbers
-from solvers.numerics.types import Floats, Integers
+from solvers.linear.types import Floats, Integers
 
 _WIDE = 5
 """Positive bounds with this ratio or more are searched on a logarithmic scale."""

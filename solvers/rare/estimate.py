@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from solvers.numerics.gth_dense import Reduction
-from solvers.numerics.types import Floats
+from solvers.linear.gth_dense import Reduction
+from solvers.linear.types import Floats
 from solvers.rare.excursions import Tally
 from solvers.rare.missed_events import Unseen
 from solvers.rare.resting import Resting

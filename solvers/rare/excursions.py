@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fcblock.errors import SolverError
 from fcblock.model.structure import ISLAND
-from solvers.numerics.types import Floats, Integers
+from solvers.linear.types import Floats, Integers
 from solvers.rare.kernels import CURSOR, NO_WAY_BACK, OUTCOME, SLOT, Course, Log, follow
 from solvers.rare.resting import Resting
 from solvers.trajectory.kernel import layout

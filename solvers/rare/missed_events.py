@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.execution.executors import Progress
-from solvers.numerics.gth_dense import Reduction
-from solvers.numerics.types import Floats, Integers
+from solvers.linear.gth_dense import Reduction
+from solvers.linear.types import Floats, Integers
 from solvers.rare.resting import Resting
 from solvers.rare.state_search import ROUNDING, Survey, positions
 from solvers.trajectory.kernel.layout import NONE, Table

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from solvers.numerics.types import Floats, Integers
+from solvers.linear.types import Floats, Integers
 from solvers.rare.space import Space
 from solvers.rare.state_search import Survey
 from solvers.trajectory.kernel.layout import NONE

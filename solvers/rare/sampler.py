@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fcblock.errors import SolverError
-from solvers.ensemble.steady.cumulants import find_counters
+from solvers.equations.rates.counters import find_counters
 from solvers.execution.executors import Progress, run_tasks
-from solvers.numerics.gth_dense import TrapError
-from solvers.numerics.types import Floats, Integers
+from solvers.linear.gth_dense import TrapError
+from solvers.linear.types import Floats, Integers
 from solvers.rare.estimate import Estimate, estimate
 from solvers.rare.excursions import Tally, merged, sample
 from solvers.rare.missed_events import Unseen

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fcblock.errors import InputError, SolverError
 from fcblock.model.model import Model
 from fcblock.model.structure import ISLAND
-from solvers.numerics.types import Floats, Integers
+from solvers.linear.types import Floats, Integers
 from solvers.rare.kernels import MOVE, hop_code, list_moves
 from solvers.trajectory.job import Job
 from solvers.trajectory.kernel.layout import NONE, Table

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fcblock.errors import SolverError
-from solvers.ensemble.chain.gauge import tree_potentials
-from solvers.ensemble.chain.markov_chain import Transitions
 from solvers.execution.executors import Progress
-from solvers.numerics.gth_dense import Reduction, TrapError
-from solvers.numerics.types import Floats, Integers
+from solvers.linear.gauge import tree_potentials
+from solvers.linear.gth_dense import Reduction, TrapError
+from solvers.linear.transitions import Transitions
+from solvers.linear.types import Floats, Integers
 from solvers.rare.space import Space
 from solvers.trajectory.kernel.layout import NONE, Table
 

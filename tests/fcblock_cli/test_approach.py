@@ -3,7 +3,7 @@
 import pytest
 
 import fcblock
-from tests.solvers.coherent.circuits import REFERENCE, spin_valve
+from tests.solvers.equations.coherent.circuits import REFERENCE, spin_valve
 
 EXPECTED = REFERENCE["spin_valve_90deg"]["results"]
 

@@ -17,7 +17,7 @@ from fcblock.results.statistics import chosen_contacts
 from fcblock.units.kinds import Value, check_number
 from fcblock.units.values import as_dict
 from solvers.api.trajectories import choose_seed
-from solvers.ensemble.chain.state_space import read_initial
+from solvers.equations.rates.state_space import read_initial
 from solvers.execution.points import Sweep
 from validation.cross_check import averages, correlations
 from validation.cross_check.case import Case

@@ -14,10 +14,10 @@ from fcblock.model.drives import Wave
 from fcblock.model.initial_state import initial_state
 from fcblock.model.model import Model
 from fcblock.results import labelling
-from solvers.ensemble.dynamics.timeline import Timeline
-from solvers.ensemble.steady.island_ranges import solve_pieces
-from solvers.ensemble.steady.problem import Request
-from solvers.numerics.types import Floats
+from solvers.equations.rates.island_ranges import solve_pieces
+from solvers.equations.rates.problem import Request
+from solvers.equations.timeline import Timeline
+from solvers.linear.types import Floats
 from validation.cross_check.case import Case
 from validation.cross_check.fluctuations import Fluctuations
 from validation.significance import (

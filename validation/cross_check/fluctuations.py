@@ -16,8 +16,8 @@ from scipy.sparse.linalg import splu
 from fcblock.errors import SolverError
 from fcblock.model.model import Model
 from solvers.api.pointwise import stationary_piece
-from solvers.ensemble.steady.problem import Request
-from solvers.numerics.types import Floats
+from solvers.equations.rates.problem import Request
+from solvers.linear.types import Floats
 from validation.significance import Scatter
 
 MAX_STATES = 50_000

@@ -18,9 +18,9 @@ from fcblock import analysis
 from fcblock.analysis.batches import BATCHES
 from fcblock.errors import InputError, SolverError
 from fcblock.results import labelling
-from solvers.ensemble.wires.motion import Motion, moving_wires
-from solvers.ensemble.wires.solve import DEFAULT_RTOL
-from solvers.numerics.types import Floats
+from solvers.equations.wires.motion import Motion, moving_wires
+from solvers.equations.wires.solve import DEFAULT_RTOL
+from solvers.linear.types import Floats
 from validation.cross_check.case import Case
 from validation.significance import (
     ENOUGH_EVENTS,

@@ -19,8 +19,8 @@ from fcblock.model.initial_state import initial_state
 from fcblock.model.symmetry import find_blocks
 from fcblock.results.labelling import reduced_result
 from fcblock.units.kinds import Kind
-from solvers.liouvillian.generator import Generator
-from solvers.liouvillian.stationary import Stationary
+from solvers.equations.coherent.generator import Generator
+from solvers.equations.coherent.stationary import Stationary
 from validation.cross_check.case import Case
 from validation.significance import (
     ENOUGH_EVENTS,

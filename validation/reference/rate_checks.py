@@ -10,7 +10,7 @@ from fcblock import presets
 from fcblock.circuit import Circuit
 from fcblock.compile.compiler import compile_circuit
 from fcblock.model.structure import ISLAND
-from solvers.ensemble.chain.build import build_chain
+from solvers.equations.rates.build import build_chain
 from validation.reference import formulae
 from validation.reference.formulae import Floats
 from validation.significance import Finding, Label, exact

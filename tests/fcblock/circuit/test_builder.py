@@ -6,7 +6,7 @@ from fcblock import Circuit, Contact, InputError, presets
 from fcblock.compile.compiler import compile_circuit, reshaping_parameters, source_voltages
 from fcblock.molecules import Orbital
 from fcblock.waveforms import PiecewiseLinear, PulseTrain, Sine, Step
-from solvers.ensemble.dynamics.timeline import Timeline
+from solvers.equations.timeline import Timeline
 
 
 @pytest.mark.parametrize(

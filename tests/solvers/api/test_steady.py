@@ -73,7 +73,7 @@ def test_workers_and_pickling_change_nothing(monkeypatch):
 def test_a_checkpoint_gives_the_same_result(tmp_path, monkeypatch):
     arguments = {"params": {"bias": [0.1, 2], "kT": [0.1, 0.2]}, "checkpoint": tmp_path / "sweep"}
     first = steady_state(single_electron_transistor(), **arguments)
-    monkeypatch.setattr("solvers.ensemble.steady.solve.solve_pieces", None)
+    monkeypatch.setattr("solvers.equations.rates.solve.solve_pieces", None)
     xr.testing.assert_identical(first, steady_state(single_electron_transistor(), **arguments))
 
 

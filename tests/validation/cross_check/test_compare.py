@@ -11,7 +11,7 @@ import solvers
 from fcblock import presets, waveforms
 from fcblock.compile.compiler import compile_circuit
 from fcblock.errors import InputError
-from solvers.ensemble.wires import motion
+from solvers.equations.wires import motion
 from validation import compare
 from validation.cross_check.fluctuations import Fluctuations
 from validation.significance import Label, Scatter, predicted

@@ -4,8 +4,8 @@ import pytest
 
 import fcblock
 import validation
-from solvers.coherent import jumps
-from tests.solvers.coherent.circuits import everything_at_once, spin_valve
+from solvers.trajectory.jumps import job as jumps
+from tests.solvers.equations.coherent.circuits import everything_at_once, spin_valve
 
 STRICT = {"approach": "lindblad", "seed": 1, "false_alarm": 1e-5, "events": 3e5}
 

@@ -7,7 +7,7 @@ import pytest
 
 from fcblock.rates import broadening, convolved, registry, superconductor
 from fcblock.rates.interface import Reservoir
-from solvers.ensemble.chain import second_order
+from solvers.equations.rates import second_order
 from validation.reference.law_checks import check_laws
 
 

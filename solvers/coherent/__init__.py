@@ -1,1 +1,0 @@
-"""The solvers that keep coherences: the ensemble's density matrix, and quantum jumps."""

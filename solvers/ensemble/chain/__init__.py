@@ -1,1 +1,0 @@
-"""A circuit between set voltages as a Markov chain."""

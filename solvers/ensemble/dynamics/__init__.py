@@ -1,1 +1,0 @@
-"""The master equation in time and in frequency."""

@@ -1,1 +1,0 @@
-"""The stationary state of a Markov chain, and its cumulants."""

@@ -1,0 +1,1 @@
+"""The master equations: each is a linear generator with its jumps, behind one interface."""

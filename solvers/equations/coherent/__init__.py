@@ -1,0 +1,1 @@
+"""Lindblad's and Redfield's equations, which keep the coherences of molecules."""

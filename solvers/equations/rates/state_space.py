@@ -1,0 +1,162 @@
+"""Choose the states of the master equation: each island's range and each molecule's levels."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fcblock.errors import InputError
+from fcblock.model.initial_state import MAX_ISLAND_ELECTRONS
+from fcblock.model.numbers import Numbers, times
+from fcblock.model.structure import ISLAND, Structure
+from fcblock.units.values import as_dict
+from solvers.equations.rates.build import check_size, level_channels, port_reservoirs
+from solvers.linear.types import Floats, Integers
+
+
+def read_initial(initial: Any) -> dict[str, Any] | None:
+    return None if initial is None else as_dict(initial, "initial", "{'fc': 1}")
+
+
+def require_fixed_voltages(
+    model: Structure, *, waveforms: bool = False, wires: bool = False
+) -> None:
+    """Refuse what the master equation cannot describe."""
+    if model.wires and not wires:
+        example = ", ".join(f"{wire!r}: 0" for wire in model.wires[:3])
+        more = ", ..." if len(model.wires) > 3 else ""
+        raise InputError(
+            f"This solver needs fixed voltages, but wire {model.wires[0]!r} is free. Hold "
+            f"the wires with circuit.hold({{{example}{more}}}), or use solvers.simulate."
+        )
+    if model.driven and not waveforms:
+        raise InputError(
+            f"Source {model.driven[0]!r} follows a waveform, so there is no steady "
+            "state. Use solvers.evolve or solvers.simulate, or give it a constant value."
+        )
+    check_size(model, np.where(model.site_spectrum == ISLAND, 3, 1).tolist())
+
+
+def estimate_ranges(model: Structure, numbers: Numbers) -> tuple[Integers, Integers]:
+    """[point, site] A first guess at each island's least and most electrons; 0 for molecules.
+
+    The centre is where the islands would float if every contact were a resistor.
+    """
+    count, voltages = len(model.sites), numbers.voltages
+    low, high = np.zeros((2, len(voltages), count), dtype=np.int64)
+    islands = np.flatnonzero(model.site_spectrum == ISLAND)
+    if not islands.size:
+        return low, high
+    strength = numbers.strength[:, : len(model.contacts)]
+    relative = strength / np.maximum(strength.max(axis=1, keepdims=True), 1e-300)
+    conductance = np.maximum(relative, 1e-5) * model.conducts
+    nodes = np.eye(len(model.nodes))
+    ends = nodes[model.electrode] - nodes[model.device]  # [contact, node]
+    network = (ends.T[:count] * conductance[:, None]) @ ends
+    leak = 1e-13 * np.eye(count)  # Gives a potential to sites that no current reaches.
+    per_volt = -np.linalg.solve(network[:, :, :count] + leak, network[:, :, count:])
+    floating = times(per_volt, voltages)
+    capacitance = -np.linalg.inv(numbers.matrix("per_electron")[:, islands][:, :, islands])
+    centre = times(capacitance, (numbers.potentials(low)[:, :count] - floating)[:, islands])
+    if not np.abs(centre).max() <= MAX_ISLAND_ELECTRONS:
+        name = model.sites[islands[np.abs(centre).max(axis=0).argmax()]]
+        raise InputError(f"island {name!r} would hold over 1e9 electrons. Lower the voltages.")
+    potential = np.concatenate([floating, voltages], axis=1)
+    drops = np.abs(potential[:, model.electrode] - potential[:, model.device])
+    # Thermal noise, and the shot noise of a drop beyond the Coulomb gap.
+    touches = np.equal.outer(model.electrode, islands) | np.equal.outer(model.device, islands)
+    own, kT = np.einsum("pii->pi", capacitance), numbers.temperatures(model.is_live)[1][:, None]
+    drop = (drops[:, :, None] * (touches & model.conducts[:, None])).max(axis=1)
+    reach = 1 + 7.5 * np.sqrt(kT * own + np.maximum(drop * own - 0.5, 0) / 2)
+    low[:, islands], high[:, islands] = np.rint(centre - reach), np.rint(centre + reach)
+    return low, high
+
+
+def choose_values(
+    model: Structure,
+    numbers: Numbers,
+    low: Integers,
+    high: Integers,
+    *,
+    shift: Integers | None = None,
+    keep: Mapping[int, Sequence[int]] | None = None,
+) -> list[Integers]:
+    """[site] Islands from `low` to `high`, and the levels that matter at these points.
+
+    A level is left out only if, at any voltages between the given ones, no rate leads to it and it
+    has a way downhill to the others. `keep` lists levels that must stay, by site.
+    """
+    is_island = model.site_spectrum == ISLAND
+    check_size(model, np.where(is_island, high - low + 1, 1).tolist())
+    values = [np.arange(a, b + 1) for a, b in zip(low, high, strict=True)]
+    fewest, most = low.copy(), high.copy()
+    for site in model.molecule_sites:
+        electrons = model.spectra[model.site_spectrum[site]].electrons
+        values[site] = np.arange(len(electrons))
+        fewest[site], most[site] = electrons.min(), electrons.max()
+    if not model.molecules:
+        return values
+    response, applied = numbers.matrix("drop_per_electron"), numbers.drops(shift)[:, :-1]
+    ends = response * fewest, response * most
+    least = np.append((applied + np.minimum(*ends).sum(axis=2)).min(axis=0), 0)
+    greatest = np.append((applied + np.maximum(*ends).sum(axis=2)).max(axis=0), 0)
+    for site in model.molecule_sites:
+        values[site] = _live_levels(
+            model, numbers, site, least, greatest, (keep or {}).get(site, ())
+        )
+    return values
+
+
+def _live_levels(
+    model: Structure,
+    numbers: Numbers,
+    site: int,
+    least: Floats,
+    greatest: Floats,
+    keep: Sequence[int],
+) -> Integers:
+    initial, channels = level_channels(model, site)
+    reservoir = port_reservoirs(model, site)
+    contact = np.append(reservoir[:-1], -1)
+    charging = np.einsum("pii->pi", numbers.matrix("interaction")) / 2
+    cheapest, dearest = (np.append(x, 0)[contact] for x in (charging.min(0), charging.max(0)))
+    closed_above = numbers.law_values("closed_above").max(axis=0)[reservoir] + 1e-9
+    open_below = numbers.law_values("open_below").min(axis=0)[reservoir] - 1e-9
+    # [port, direction + 1] The gaps up to which a channel may be open, and is sure to be.
+    work = np.multiply.outer([least[contact], greatest[contact]], [-1, 0, 1])
+    limits = (
+        (closed_above - cheapest)[:, None] + work.max(0),
+        (open_below - dearest)[:, None] + work.min(0),
+    )
+    is_live = model.is_live[reservoir]
+    case, gap = (
+        3 * channels["port"].astype(np.intp) + channels["direction"] + 1,
+        channels["gap"].copy(),
+    )
+    may, must = (np.where(is_live[:, None], x, -np.inf).take(case) for x in limits)
+    possible, certain, final = gap <= may, gap < must, channels["final"].astype(np.intp)
+    if model.spectrum_of(site).virtual is not None:
+        second = channels["path"] >= 0
+        possible[second] = (is_live[channels["port"]] & is_live[channels["port_out"]])[second]
+        certain[second] = False
+
+    spectrum = model.spectra[model.site_spectrum[site]]
+    ports = np.flatnonzero((model.device == site) & model.conducts)
+    mean_drop = (least + greatest)[ports].mean() / 2 if ports.size else 0
+    live = np.zeros(len(spectrum.energy), dtype=bool)
+    live[[int(np.argmin(spectrum.energy + mean_drop * spectrum.electrons)), *keep]] = True
+    while True:
+        live = _closure(live, initial[possible], final[possible])
+        stuck = np.flatnonzero(~_closure(live, final[certain], initial[certain]))
+        if not stuck.size:
+            return np.flatnonzero(live)
+        free_energy = spectrum.energy[stuck] + mean_drop * spectrum.electrons[stuck]
+        live[stuck[free_energy.argmin()]] = True
+
+
+def _closure(members: NDArray[np.bool_], start: NDArray, end: NDArray) -> NDArray[np.bool_]:
+    members = members.copy()
+    while (new := end[members[start] & ~members[end]]).size:
+        members[new] = True
+    return members

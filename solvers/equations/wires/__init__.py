@@ -1,0 +1,1 @@
+"""The rate equation with free wires, whose charges lie on a grid."""

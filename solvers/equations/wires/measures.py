@@ -1,0 +1,182 @@
+"""The currents and means on one grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fcblock.model.structure import ISLAND
+from solvers.equations.rates.chain import Chain
+from solvers.equations.rates.counters import Counters, find_counters, recur
+from solvers.equations.rates.heat import excess_heat
+from solvers.equations.rates.problem import Request
+from solvers.equations.wires.grid import Box, charges_at
+from solvers.equations.wires.kernels import Links
+from solvers.equations.wires.stationary import Stationary
+from solvers.linear.multigrid import sums_by
+from solvers.linear.transitions import Transitions
+from solvers.linear.types import Floats, Integers
+
+CANCELLED = 1e-6
+"""A current below this share of its hops in both directions is held only to that absolute size."""
+NEGLIGIBLE = 1e-40
+"""The same, for this share of all the circuit's moves."""
+INFLUENCE = 30
+"""The electrons by which one left-out move is taken to change the charge through a contact."""
+
+
+class Goal(NamedTuple):
+    rtol: float
+    contacts: NDArray[np.bool_] | None
+    """[contact] Those whose currents matter, if the user has named any."""
+
+
+class Traffic(NamedTuple):
+    flux: Floats
+    """[link]"""
+    current: Floats
+    """[contact]"""
+    activity: Floats
+    counters: Counters
+    scale: Floats
+    """[contact] The size against which the error of the current counts."""
+    smallest: float
+    """The least of these that matters."""
+    resolution: float
+    lost: float
+    """The flux of the moves that were left out."""
+
+
+def traffic(
+    chain: Chain, links: Links, probability: Floats, left_out: Floats, goal: Goal
+) -> Traffic:
+    flux = probability[links.origin] * links.rate
+    by_kind = sums_by(links.kind, np.maximum(flux, 0), len(chain.kinds) + 1)[:-1]
+    current, activity = by_kind @ chain.kind_counts, by_kind @ np.abs(chain.kind_counts)
+    counters = find_counters(chain.model, np.argsort(activity, kind="stable"))
+    lost = float(probability @ left_out)
+    total = float(np.abs(flux).sum()) + lost
+    # Contacts in series are all as well known as the quietest.
+    own = np.maximum(np.abs(current), CANCELLED * activity)[counters.contact]
+    scale = np.append(np.maximum(own, NEGLIGIBLE * total), total)[counters.counter]
+    busy = np.append(activity[counters.contact], 0)[counters.counter]
+    matters = np.ones(len(scale), dtype=bool) if goal.contacts is None else goal.contacts
+    resolution = (scale[matters & (busy > 0)] / busy[matters & (busy > 0)]).min(initial=1)
+    smallest = scale[matters].min(initial=total)
+    return Traffic(flux, current, activity, counters, scale, smallest, resolution, lost)
+
+
+class Quantity(NamedTuple):
+    value: Floats
+    scale: Floats
+    """The size against which its error counts."""
+    error: Floats
+    """That of the iteration and of the left-out states, but not that of the grid's step."""
+
+
+class Measures(NamedTuple):
+    quantities: dict[str, Quantity]
+    joint: Floats
+    """[state of the sites] The probability, summed over the wires' charges."""
+    omitted: Floats
+    """[site] The flux of negative cotunnelling rates."""
+    truncation: Floats
+    """[site] How much the top of a ladder, or the end of a given range, matters."""
+    residual: float
+
+
+def measure(
+    box: Box,
+    keys: Integers,
+    links: Links,
+    found: Stationary,
+    flow: Traffic,
+    stopped: Floats,
+    request: Request,
+) -> Measures:
+    """`stopped` [site] is the flux that the ends of `island_ranges` hold back."""
+    chain, motion, probability = box.chain, box.motion, found.probability
+    nodes, states = box.places(keys)
+    leak = INFLUENCE * flow.lost / (flow.smallest or 1)
+
+    def quantity(value: Floats, scale: Floats, gross: Floats) -> Quantity:
+        return Quantity(value, scale, found.error * gross + leak * scale)
+
+    joint = sums_by(states, probability, chain.size)
+    voltages = motion.voltages(charges_at(box.axes, nodes))
+    voltages += (chain.electrons @ motion.induced.T)[states]
+    voltage, electrons = probability @ voltages, joint @ chain.electrons
+    spread = np.sqrt(probability @ (voltages - voltage) ** 2)
+    through = INFLUENCE * flow.lost
+    quantities = {
+        "current": Quantity(flow.current, flow.scale, found.error * flow.activity + through),
+        "activity": Quantity(
+            flow.activity,
+            np.maximum(flow.activity, flow.scale),
+            found.error * flow.activity + through,
+        ),
+        "voltage": quantity(voltage, np.hypot(voltage, spread), spread),
+        "electrons": quantity(electrons, np.maximum(np.abs(electrons), 1), np.abs(electrons)),
+    }
+    if request.order > 1:
+        value, gross = _cumulants(chain, links, found, flow.counters, request.order)
+        scale = np.maximum(np.abs(value), np.maximum(np.abs(value[0]), flow.scale))
+        quantities["cumulants"] = Quantity(
+            value, scale, found.error * np.abs(gross) + through * scale / (flow.scale + 1e-300)
+        )
+    if request.heat:
+        value, gross = _heat(box, keys, links, flow.flux)
+        scale = max(np.abs(value).max(), CANCELLED * gross.max())
+        quantities["heat"] = quantity(value, np.full(len(value), scale), gross)
+
+    sites = np.append(chain.kinds["site"], -1)[links.kind]
+    omitted = [-flow.flux[(flow.flux < 0) & (sites == s)].sum() for s in range(len(stopped))]
+    truncation = _edge_shares(chain, joint, states[links.origin], sites, flow, stopped)
+    return Measures(quantities, joint, np.abs(omitted), truncation, found.residual)
+
+
+def _cumulants(
+    chain: Chain, links: Links, found: Stationary, counters: Counters, order: int
+) -> tuple[Floats, Floats]:
+    """[order − 1, contact] From the second on, and the sizes of the terms that they are sums of."""
+    moves, rate = Transitions(*links), np.maximum(links.rate, 0)
+    results = np.zeros((2, len(counters.contact), order))
+    for index, contact in enumerate(counters.contact):
+        count = np.append(chain.kind_counts[:, contact], 0)[links.kind]
+        with np.errstate(all="ignore"):  # An overflow ends as an error that is not finite.
+            results[:, index] = recur(
+                moves, rate, count, found.probability, found.accumulate, order
+            )
+    value, gross = counters.spread(results)[:, 1:]
+    return value, gross
+
+
+def _heat(box: Box, keys: Integers, links: Links, flux: Floats) -> tuple[Floats, Floats]:
+    """The heat [reservoir] followed by its uneven part [contact], and the sizes of their terms."""
+    chain = box.chain
+    hops = links.kind < len(chain.kinds)
+    cells, kinds = keys[links.origin[hops]] // chain.size, links.kind[hops]
+    costs, contact, model = box.costs()[cells, kinds], chain.kinds["contact"][kinds], chain.model
+    excess = excess_heat(model, box.motion.numbers, np.maximum(contact, 0), costs[None])[0]
+    released = np.tile(flux[hops], 2) * np.append(-costs, excess * (contact >= 0))
+    sinks = np.append(chain.kinds["reservoir"][kinds], len(model.is_live) + contact)
+    count = len(model.is_live) + len(model.contacts)
+    heat, gross = (sums_by(sinks, x, count) for x in (released, np.abs(released)))
+    return heat, gross
+
+
+def _edge_shares(
+    chain: Chain, joint: Floats, origins: Integers, sites: Integers, flow: Traffic, stopped: Floats
+) -> Floats:
+    """[site] `origins` and `sites` give each link's state, and the molecule that it changes."""
+    model, edge = chain.model, chain.at_edge(joint)
+    share = np.maximum(stopped / (flow.smallest or 1), edge * (stopped > 0))
+    for site in np.flatnonzero(model.site_spectrum != ISLAND):
+        if not edge[site]:
+            continue
+        own = sums_by(origins, flow.flux * (sites == site), chain.size)
+        # An electron that crosses a molecule uses two contacts, so the second busiest limits it.
+        through = np.sort(flow.activity[(model.device == site) & ~model.is_junction])[-2:]
+        limit = through[0] if through.size and through[0] > 0 else np.inf
+        share[site] = max(edge[site], chain.at_edge(own)[site] / limit)
+    return share

@@ -1,0 +1,169 @@
+"""One point of `steady_state` for a circuit with free wires, and its variables."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fcblock.errors import SolverError
+from fcblock.model.model import Model
+from fcblock.model.structure import ISLAND
+from fcblock.model.validity import invalid_reasons
+from fcblock.results.variables import occupation_variables, shared_variables, variable
+from solvers.equations.rates.heat import heat_variables
+from solvers.equations.rates.problem import Request
+from solvers.equations.rates.variables import solver_variables, state_keys
+from solvers.equations.wires.grid import charges_at
+from solvers.equations.wires.growth import Grower
+from solvers.equations.wires.measures import Goal
+from solvers.equations.wires.motion import Motion
+from solvers.equations.wires.refinement import Refined, Refiner
+from solvers.execution.blocks import OK, Block, Variables, failed, with_point
+from solvers.execution.driver import Group
+from solvers.execution.executors import Progress
+from solvers.linear.multigrid import sums_by
+from solvers.linear.network import fano_of
+from solvers.linear.types import Floats
+
+BINS = 256
+DEFAULT_RTOL = (1e-3, 1e-3, 1e-2)
+"""By the number of wires that move."""
+UNDECIDED = (
+    "bistable: the wires have two stable states, and switch too seldom for the grid to tell how "
+    "time divides between them. These values may describe only one. Use solvers.simulate from each"
+)
+
+_TAIL, _BULK = 1e-9, 1e-5  # The least and the most probability beyond an end of `voltage_density`.
+_END = 100  # The flux through an end, over that which was left out.
+
+
+def solve_group(
+    request: Request,
+    rtol: float | None,
+    contacts: NDArray[np.bool_] | None,
+    joint_states: float,
+    group: Group,
+    report: Progress,
+) -> Iterator[Block]:
+    """`joint_states` is the most states for which to keep the joint probability."""
+    for index, row in enumerate(group.rows.tolist()):
+        model = group.model(index)
+        tick = functools.partial(report, index / len(group.rows))
+        try:
+            block = _solve(model, row, dataclasses.replace(request, tick=tick), rtol, contacts)
+        except SolverError as error:
+            yield failed(row, error)
+            continue
+        notes = {**block.notes, "reasons": invalid_reasons(model, model.numbers)}
+        if notes["joint"][0].size > joint_states:
+            del notes["joint"]
+        yield block._replace(notes=notes)
+
+
+def _solve(
+    model: Model, row: int, request: Request, rtol: float | None, contacts: NDArray[np.bool_] | None
+) -> Block:
+    motion = Motion(model, request.initial)
+    rtol = rtol or DEFAULT_RTOL[len(motion.moving)]
+    refined = Refiner(Grower(motion, request, Goal(rtol, contacts))).run()
+    status = OK
+    if not refined.excess <= 1:
+        status = (
+            "rough: the finest grid that fits leaves relative errors of up to "
+            f"{refined.excess * rtol:.2g} where rtol is {rtol:g}. See current_error"
+        )
+    if "wells" in refined.estimates and refined.estimates["wells"].error > rtol:
+        status = UNDECIDED
+    chain = refined.finest.cloud.chain
+    no_shift = np.zeros((1, len(model.sites)), dtype=np.int64)
+    notes = {
+        "joint": (refined.joint[None], state_keys(model, chain.values), no_shift),
+        "truncation": refined.finest.measures.truncation[None],
+    }
+    variables = _variables(motion, refined, request)
+    return Block(np.array([row]), np.array([status], dtype=object), variables, notes)
+
+
+def _variables(motion: Motion, refined: Refined, request: Request) -> Variables:
+    model, (cloud, measures, _), estimates = motion.model, refined.finest, refined.estimates
+    current, voltage = estimates["current"], estimates["voltage"]
+    variables = occupation_variables(model, cloud.chain.marginals(refined.joint))
+    electrons, network = variables["mean_electrons"].values, model.electrostatics
+    electrons_error = estimates["electrons"].error + np.abs(
+        electrons - estimates["electrons"].value
+    )
+    values = {
+        "current": current.value,
+        "activity": estimates["activity"].value,
+        "mean_voltage": model.potentials(electrons, np.append(motion.sources, voltage.value)),
+        "edge_probability": cloud.chain.at_edge(refined.joint),
+    }
+    errors = {
+        "current_error": current.error,
+        "activity_error": estimates["activity"].error,
+        "mean_electrons_error": electrons_error,
+        "mean_voltage_error": abs(network.per_electron) @ electrons_error
+        + abs(network.per_volt) @ np.append(0 * motion.sources, voltage.error),
+    }
+    cumulants = current.value[None]
+    if request.order > 1:
+        higher = estimates["cumulants"]
+        cumulants = np.vstack([cumulants, higher.value])
+        size = np.where(np.abs(current.value) > current.error, np.abs(current.value), np.nan)
+        values["fano"] = np.where(size > 0, fano_of(cumulants.T), np.nan)
+        errors["fano_error"] = (higher.error[0] + np.abs(values["fano"]) * current.error) / size
+    if any(spectrum.virtual for spectrum in model.spectra):
+        values["cotunneling_omitted"] = measures.omitted[model.molecule_sites]
+    if len(model.pairs):
+        values["island_cotunneling_omitted"] = measures.omitted * (model.site_spectrum == ISLAND)
+    if request.heat:
+        heat, uneven = np.split(estimates["heat"].value[None], [len(model.is_live)], axis=1)
+        values |= {name: x[0] for name, x in heat_variables(model, heat, uneven).items()}
+    variables = shared_variables((), **values, **errors) | variables
+    for name in errors:
+        described = variables[name.removesuffix("_error")].attrs["long_name"]
+        variables[name].attrs["long_name"] = f"grid's error of the {described}"
+
+    centres, density = np.swapaxes(
+        [_density(motion, refined, wire) for wire in range(len(model.wires))], 0, 1
+    )
+    dims = ("wire", "voltage_bin")
+    variables["voltage_density"] = variable(dims, density, "per_voltage", "probability density")
+    variables["bin_voltage"] = variable(dims, centres, "voltage", "voltage")
+    variables["grid_states"] = variable(
+        (), len(cloud.states) * 1.0, "number", "states of the finest grid"
+    )
+    return with_point(variables) | solver_variables(cumulants[None], np.array([measures.residual]))
+
+
+def _within(values: Floats, tail: float) -> NDArray[np.bool_]:
+    """False at either end, for as long as the values there add up to less than `tail`."""
+    return (np.cumsum(values) > tail) & (np.cumsum(values[::-1])[::-1] > tail)
+
+
+def _density(motion: Motion, refined: Refined, wire: int) -> tuple[Floats, Floats]:
+    """[bin] Centres and density. Each node's probability is spread evenly over its step."""
+    cloud = refined.clouds[int(np.abs(motion.elastance[wire]).argmax())]
+    voltages = motion.voltages(cloud.charges)[:, wire]
+    voltages += (cloud.chain.electrons @ motion.induced[wire])[cloud.states]
+    spans = charges_at(cloud.axes, cloud.nodes + 1) - charges_at(cloud.axes, cloud.nodes - 1)
+    widths = (spans / 2 * np.abs(motion.elastance[wire])).max(axis=1)
+    if wire not in motion.moving:
+        widths[:] = 1e-3 * (motion.model.kT or abs(voltages[0]) or 1)
+    pieces, which = np.unique(voltages + 1j * widths, return_inverse=True)
+    weight, flux = sums_by(which, cloud.probability), sums_by(which, cloud.outflow)
+    # Probability piles up in the last states that are kept, so the ends are left out.
+    inner = _within(weight, _TAIL) & _within(flux, _END * cloud.budget) | _within(weight, _BULK)
+    weight, width = weight[inner], pieces.imag[inner]
+    start = pieces.real[inner] - width / 2
+    # An empty bin at either end lets any rule of integration give one.
+    low, high = start.min(), (start + width).max()
+    edges = low + (high - low) * (np.arange(BINS + 1) - 1) / (BINS - 2)
+    mass = [
+        weight @ (np.maximum(np.minimum(b, start + width) - np.maximum(a, start), 0) / width)
+        for a, b in itertools.pairwise(edges)
+    ]
+    return (edges[:-1] + edges[1:]) / 2, np.array(mass) / (np.diff(edges) * weight.sum())

@@ -1,0 +1,156 @@
+"""Solve the joint chain on the states that were kept, with nothing subtracted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
+
+from fcblock.errors import SolverError
+from solvers.equations.rates.jumps import Jumps
+from solvers.equations.rates.problem import Request
+from solvers.equations.wires.kernels import Links
+from solvers.linear import gth_banded, iterative
+from solvers.linear.multigrid import FLOOR
+from solvers.linear.types import Floats, Integers
+
+RETURNED = 0.01
+"""This share of each left-out move leads to the likeliest state, so that leaving moves out never
+makes a trap. The rest of it does not happen."""
+
+_ROUNDING = 1e-12
+_WORK_PER_LINK = 2000  # What iterating costs, in multiplications of an elimination.
+_SMALL_WORK = 1e8
+_MAX_WORK = 5e10
+_MAX_BAND = 100_000_000
+_MAX_ORDERED = 400_000  # States, beyond which elimination is not even considered.
+_MARGIN = 100  # The error, over the change in one cycle.
+
+
+class Stationary:
+    """The stationary state that the likeliest state of a `guess` leads to."""
+
+    def __init__(
+        self, links: Links, left_out: Floats, guess: Floats, tolerance: float, request: Request
+    ) -> None:
+        size, anchor = len(guess), int(guess.argmax())
+        moving = links.origin != links.target
+        entries = (links.rate[moving], (links.target[moving], links.origin[moving]))
+        local = sparse.csr_array(entries, shape=(size, size))
+        del entries, moving
+        returns = RETURNED * left_out
+        returns[anchor] = 0
+        ends = np.flatnonzero(returns).astype(np.int32)
+        gain = local + sparse.csr_array((returns[ends], (0 * ends + anchor, ends)), local.shape)
+
+        self.states = _closed_class(gain, anchor)
+        """Those that keep a probability."""
+        if len(self.states) < size:
+            local, gain = (matrix[self.states][:, self.states] for matrix in (local, gain))
+        self._size, self._gain, guess = size, gain, np.maximum(guess[self.states], FLOOR)
+        self._tick, self._target = request.tick, max(tolerance / _MARGIN, iterative.TARGET)
+        self._solve: Callable[[Floats, Floats], tuple[Floats, Floats]]
+        self.error = _ROUNDING
+        """The relative error of the probabilities."""
+
+        band = None
+        if len(guess) == 1 or request.algorithm != "iterative":
+            band = _Elimination.planned(local)
+        if request.algorithm == "direct" and band is None:
+            raise SolverError(
+                f"{len(guess):,} states are too many to reduce. Use algorithm='auto'."
+            )
+        limit = _SMALL_WORK + _WORK_PER_LINK * gain.nnz if request.algorithm == "auto" else np.inf
+        found = self._iterate(guess / guess.sum()) if band is None or band.work > limit else None
+        if found is None and band is not None:
+            found = band.stationary(returns[self.states], int(guess.argmax()))
+            self._solve = band.accumulate
+        if found is None or not np.isfinite(found).all():
+            raise SolverError(
+                f"The master equation on a grid of {len(guess):,} states did not converge. Use "
+                "solvers.simulate, or hold the wires."
+            )
+        outflow = found * gain.sum(axis=0)
+        self.residual = float(np.max(np.abs(gain @ found - outflow) / (outflow + 1e-240)))
+        self.probability, self.outflow = np.zeros((2, size))
+        self.probability[self.states], self.outflow[self.states] = found, outflow
+
+    def _iterate(self, guess: Floats) -> Floats | None:
+        found = guess
+        for _ in range(2):  # The second time, states are grouped by better fluxes.
+            with np.errstate(all="ignore"):  # An overflow ends as a failure to converge.
+                found, change = iterative.balance(self._gain, self._tick, found, self._target)
+            if change < max(30 * self._target, 1e-10):
+                break
+            found = found if np.isfinite(found).all() else guess
+        else:
+            return None
+        self.error += _MARGIN * change
+        self._solve = iterative.Accumulator(self._gain, found, self.error, self._tick, self._target)
+        return found
+
+    def accumulate(self, values: Floats, errors: Floats) -> tuple[Floats, Floats]:
+        """Solve Σ_j w_ij (u_i − u_j) = values_i, as `cumulants.recur` asks."""
+        found = np.zeros((2, self._size))
+        if values[self.states].any():
+            found[:, self.states] = self._solve(values[self.states], errors[self.states])
+        return found[0], found[1]
+
+
+def _closed_class(gain: sparse.csr_array, anchor: int) -> Integers:
+    count, label = connected_components(gain, connection="strong")
+    if count == 1:
+        return np.arange(len(label))
+    reached = breadth_first_order(gain.T, anchor, return_predecessors=False)
+    source, sink = label[gain.indices], np.repeat(label, np.diff(gain.indptr))
+    closed = np.setdiff1d(label[reached], source[source != sink])
+    if len(closed) > 1:
+        raise SolverError(
+            f"The circuit can come to rest in {len(closed)} separate sets of states, so it has no "
+            "single steady state. Start in one with initial=, raise kT, or use solvers.simulate."
+        )
+    return np.flatnonzero(label == closed[0])
+
+
+class _Elimination:
+    """State reduction in an order that keeps the matrix within a narrow band.
+
+    A move back to the likeliest state would spoil the band. So it counts as the end of a cycle,
+    and the probabilities are the times that one cycle spends in each state.
+    """
+
+    def __init__(self, gain: sparse.csr_array) -> None:
+        size, entries = gain.shape[0], gain.tocoo()
+        self._order = reverse_cuthill_mckee(gain, symmetric_mode=False)
+        self._place = np.argsort(self._order).astype(np.int32)
+        ends = self._place[entries.col], self._place[entries.row]
+        self._band = gth_banded.Band(Jumps(size, *ends, entries.data, np.zeros(0)))
+        self._rate, self.work = entries.data, self._band.work
+
+    @classmethod
+    def planned(cls, gain: sparse.csr_array) -> "_Elimination | None":
+        """None if it would take too long, or too much memory."""
+        if gain.shape[0] > _MAX_ORDERED and gain.nnz > 5 * _MAX_ORDERED:
+            return None
+        plan = cls(gain)
+        return plan if plan.work <= _MAX_WORK and np.prod(plan._band.shape) <= _MAX_BAND else None
+
+    def stationary(self, returns: Floats, anchor: int) -> Floats:
+        band, last = self._band.filled(self._rate), self._band.last
+        ending, time, pivot = returns[self._order], *np.zeros((2, len(returns)))
+        # From the anchor itself, a cycle may end at any rate.
+        ending[self._place[anchor]] = band[self._place[anchor]].sum() or 1.0
+        time[self._place[anchor]] = ending[self._place[anchor]]
+        gth_banded.reduce_states(band, last, 1.0, ending, pivot)
+        gth_banded.solve_forward(band, last, pivot, time)
+        self._factors: tuple[Any, Integers, Any, Any] = band, last, ending, pivot
+        with np.errstate(invalid="ignore"):  # An overflow ends as a failure to converge.
+            self._probability = time[self._place] / time.sum()
+        return self._probability
+
+    def accumulate(self, values: Floats, _: Floats) -> tuple[Floats, Floats]:
+        reward = values[self._order]
+        gth_banded.solve_backward(*self._factors, reward)
+        total = reward[self._place]
+        return total - self._probability @ total, np.abs(total) + self._probability @ np.abs(total)

@@ -1,0 +1,1 @@
+"""Linear algebra that knows no circuit: elimination, multigrid and exponentials."""

@@ -1,0 +1,27 @@
+"""The one table of moves between states, which all compiled code reads."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from solvers.linear.types import Floats, Integers
+
+
+class Transitions(NamedTuple):
+    """The rate of a transition is its weight, times a factor that all of its kind share.
+
+    A transition may end where it starts and still carry charge.
+    """
+
+    origin: NDArray[np.int32]
+    target: NDArray[np.int32]
+    kind: NDArray[np.int32]
+    weight: Floats
+
+    def select(self, which: NDArray) -> "Transitions":
+        return Transitions(*(column[which] for column in self))
+
+    def starts(self, size: int) -> Integers:
+        """[state + 1] Where the transitions out of each state begin, if sorted by origin."""
+        return np.searchsorted(self.origin, np.arange(size + 1, dtype=np.int32))

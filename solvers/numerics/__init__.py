@@ -1,1 +1,0 @@
-"""Number types and linear algebra that several solvers share."""

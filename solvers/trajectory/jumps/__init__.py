@@ -1,0 +1,1 @@
+"""Quantum jumps: trajectories that keep the coherences of molecules."""
