@@ -202,10 +202,10 @@ def _with_values(circuit: Circuit, values: Mapping[str, Value]) -> Circuit:
         if name in circuit.parameters:
             fitted.parameter(name, value)
         elif name in written_parameters(circuit, name):
-            for key, part in fitted._elements.items():
+            for part in fitted.contents.elements:
                 if isinstance(part, Subcircuit) and name.startswith(f"{part.name}."):
                     inner = {**part.params, name.removeprefix(f"{part.name}."): value}
-                    fitted._elements[key] = dataclasses.replace(part, params=inner)
+                    fitted = fitted.copy(changed=[dataclasses.replace(part, params=inner)])
     return fitted
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TypeAlias
@@ -32,6 +32,53 @@ class Subcircuit:
 
 
 Element: TypeAlias = elements.Node | elements.Branch | Subcircuit
+
+
+class Contents:
+    """What a circuit is made of, for reading only. It follows later changes to the circuit."""
+
+    __slots__ = ("_circuit",)
+
+    def __init__(self, circuit: "Circuit") -> None:
+        self._circuit = circuit
+
+    @property
+    def elements(self) -> Collection[Element]:
+        """In the order in which they were added."""
+        return self._circuit._elements.values()
+
+    def node(self, name: str) -> Element | None:
+        """The source, island, wire or molecule of this name, if there is one."""
+        return self._circuit._elements.get((True, name))
+
+    def subcircuit(self, name: str) -> Subcircuit | None:
+        element = self._circuit._elements.get((False, name))
+        return element if isinstance(element, Subcircuit) else None
+
+    @property
+    def held(self) -> Mapping[str, str]:
+        """For each wire that is held, the parameter that is its voltage."""
+        return MappingProxyType(self._circuit._held)
+
+    @property
+    def origin(self) -> str | None:
+        """The file that the circuit was loaded from, for messages."""
+        return self._circuit._origin
+
+    @property
+    def added_parameters(self) -> frozenset[str]:
+        """Those that were added after the circuit was made."""
+        return self._circuit._added
+
+    @property
+    def replaced_parameters(self) -> Mapping[str, str]:
+        """For each parameter that an assignment has taken out of a setting, that setting."""
+        return MappingProxyType(self._circuit._replaced)
+
+
+def _key(element: Element) -> tuple[bool, str]:
+    """A branch or a subcircuit may share its name with a node."""
+    return isinstance(element, elements.Node), element.name
 
 
 def _check_name(name: object, what: str) -> None:
@@ -99,11 +146,8 @@ class Circuit:
     """
 
     _origin: str | None = None
-    """The file that the circuit was loaded from, for messages."""
     _added: frozenset[str] = frozenset()
-    """The parameters that were added after the circuit was made."""
     _replaced: Mapping[str, str] = MappingProxyType({})
-    """For each parameter that an assignment has taken out of a setting, that setting."""
 
     def __init__(
         self,
@@ -124,7 +168,7 @@ class Circuit:
         self.energy_unit = energy_unit
         self.rate_unit = rate_unit
         self._elements: dict[tuple[bool, str], Element] = {}
-        self._held: dict[str, Value] = {}
+        self._held: dict[str, str] = {}
         self._snapshot: Circuit | None = None
         for parameter, value in _named(parameters, "parameters").items():
             self.parameter(parameter, value)
@@ -172,6 +216,11 @@ class Circuit:
     def parameters(self) -> Mapping[str, Value]:
         """The parameters and their default values."""
         return MappingProxyType(self._parameters)
+
+    @property
+    def contents(self) -> Contents:
+        """A view, for reading only, whose `elements` are the records of what has been added."""
+        return Contents(self)
 
     def parameter(self, name: str, value: Value) -> None:
         """Add a parameter, or change its default.
@@ -502,8 +551,16 @@ class Circuit:
             held._held[wire] = parameter
         return held
 
-    def copy(self) -> "Circuit":
+    def copy(self, *, changed: Iterable[Element] = (), origin: str | None = None) -> "Circuit":
         """Make a circuit that can be extended without changing this one.
+
+        Parameters
+        ----------
+        changed : list, default ()
+            Elements that take the place of those with the same names. Make them from
+            ``contents.elements`` with `dataclasses.replace`.
+        origin : str, optional
+            The file that messages about the copy name. By default, the same as for this circuit.
 
         Returns
         -------
@@ -522,6 +579,12 @@ class Circuit:
         twin._elements = dict(self._elements)
         twin._held = dict(self._held)
         twin._snapshot = None
+        twin._origin = origin or self._origin
+        for element in changed:
+            if not isinstance(element, Element) or _key(element) not in self._elements:
+                name = getattr(element, "name", element)
+                raise InputError(f"changed: the circuit has no such element as {name!r}.")
+            twin._put(element)
         return twin
 
     def __repr__(self) -> str:
@@ -538,14 +601,15 @@ class Circuit:
     def _add(self, element: Element) -> None:
         kind = elements.label(element)
         _check_name(element.name, f"a {kind}")
-        _check_references(element)
-        is_node = isinstance(element, elements.Node)
-        key = (is_node, element.name)  # A branch may share its name with a node.
-        if key in self._elements or key == (True, GROUND):
+        if (key := _key(element)) in self._elements or key == (True, GROUND):
             raise InputError(f"The name of {kind} {element.name!r} is taken. Choose another.")
-        self._elements[key] = (
+        self._put(element)
+
+    def _put(self, element: Element) -> None:
+        _check_references(element)
+        self._elements[_key(element)] = (
             element
             if isinstance(element, Subcircuit)
-            else as_written(element, f"{kind} {element.name!r}")
+            else as_written(element, f"{elements.label(element)} {element.name!r}")
         )
         self._snapshot = None

@@ -43,7 +43,7 @@ def _naming_file(circuit: Circuit) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        origin = getattr(circuit, "_origin", None)
+        origin = circuit.contents.origin if isinstance(circuit, Circuit) else None
         if origin and not str(error).startswith(f"{origin}: "):
             error.args = (f"{origin}: {error}",)
         raise

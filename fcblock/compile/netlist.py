@@ -64,7 +64,7 @@ def flatten(circuit: Circuit, params: Mapping[str, Value] | None = None) -> Netl
 def written_parameters(circuit: Circuit, name: object) -> dict[str, Value]:
     """The defaults of the circuit's parameters, and of the subcircuits' that `name` leads to."""
     written = dict(circuit.parameters)
-    for sub in circuit._elements.values():
+    for sub in circuit.contents.elements:
         if isinstance(sub, Subcircuit) and str(name).startswith(prefix := f"{sub.name}."):
             inner = written_parameters(sub.circuit, str(name).removeprefix(prefix))
             written |= {prefix + key: value for key, value in {**inner, **sub.params}.items()}
@@ -79,10 +79,10 @@ def _extent(circuit: Circuit, known: dict[int, tuple[int, int]], depth: int) -> 
     if id(circuit) not in known and depth <= MAX_SUBCIRCUIT_DEPTH:
         inner = [
             _extent(element.circuit, known, depth + 1)
-            for element in circuit._elements.values()
+            for element in circuit.contents.elements
             if isinstance(element, Subcircuit)
         ]
-        count = len(circuit._elements) + sum(count for count, _ in inner)
+        count = len(circuit.contents.elements) + sum(count for count, _ in inner)
         known[id(circuit)] = count, max((levels + 1 for _, levels in inner), default=0)
     if depth + known.get(id(circuit), (0, 0))[1] > MAX_SUBCIRCUIT_DEPTH:
         raise InputError(f"Subcircuits are nested more than {MAX_SUBCIRCUIT_DEPTH} deep.")
@@ -133,7 +133,7 @@ class _Unfolder:
         nested = self._nested_overrides(circuit, scope, overrides, prefix)
         for name in overrides.keys() & circuit.parameters.keys() if prefix else circuit.parameters:
             scope.lookup(name)  # A bad value is an error even if nothing uses it.
-        for element in circuit._elements.values():
+        for element in circuit.contents.elements:
             name = prefix + element.name
             if isinstance(element, Subcircuit):
                 self._include(element, scope, nested.get(element.name, {}), name, node)
@@ -145,7 +145,7 @@ class _Unfolder:
                 ends = {"first": node(element.first), "second": node(element.second)}
                 branch = scope.resolve(element, f"{label(element)} {name!r}", name=name, **ends)
                 _add_once(self.netlist.branches, name, branch)
-        for wire, voltage in circuit._held.items():
+        for wire, voltage in circuit.contents.held.items():
             if wire not in connect:
                 self._hold(prefix + wire, voltage, scope)
 
@@ -157,7 +157,7 @@ class _Unfolder:
             if name in circuit.parameters:
                 continue
             head, _, rest = str(name).partition(".")
-            while rest and not isinstance(circuit._elements.get((False, head)), Subcircuit):
+            while rest and not circuit.contents.subcircuit(head):
                 more, _, rest = rest.partition(".")
                 head = f"{head}.{more}"
             if not rest:
@@ -176,8 +176,8 @@ class _Unfolder:
     ) -> None:
         inner, where = sub.circuit, f"subcircuit {name!r}"
         for port in sub.connect:
-            if not isinstance(inner._elements.get((True, port)), Source | Wire):
-                ports = (e.name for e in inner._elements.values() if isinstance(e, Source | Wire))
+            if not isinstance(inner.contents.node(port), Source | Wire):
+                ports = (e.name for e in inner.contents.elements if isinstance(e, Source | Wire))
                 raise unknown_name("source or wire", port, ports, f"{where}: connect")
         overrides: _Overrides = {key: (value, outer) for key, value in sub.params.items()}
         overrides |= from_above

@@ -92,7 +92,7 @@ def circuit_units(circuit: Circuit) -> Iterator[str]:
         yield from units_of(part.parameters)
         for value, _ in fields_of(part):
             yield from units_of(value)
-        for element in part._elements.values():
+        for element in part.contents.elements:
             if isinstance(element, Subcircuit):
                 yield from units_of(element.params)
                 if id(element.circuit) not in seen:
@@ -104,9 +104,9 @@ def fields_of(circuit: Circuit) -> Iterator[tuple[Value, Kind]]:
     """The value and the kind of each field of the circuit's own elements."""
     yield circuit.kT, "temperature"
     yield circuit.hbar, "number"
-    for voltage in circuit._held.values():
+    for voltage in circuit.contents.held.values():
         yield voltage, "voltage"
-    for element in circuit._elements.values():
+    for element in circuit.contents.elements:
         records: list[Any] = [element]
         if isinstance(element, MoleculeSite):
             records += [element.molecule, *element.contacts.values()]
@@ -142,7 +142,7 @@ def parameter_kind(
                 return kind
         overrides = (params or {}) if part is circuit else {}
         uses = [(part, key, value) for key, value in {**part.parameters, **overrides}.items()]
-        for sub in part._elements.values():
+        for sub in part.contents.elements:
             if isinstance(sub, Subcircuit):
                 uses += [(sub.circuit, key, value) for key, value in sub.params.items()]
                 if parameter.startswith(sub.name + "."):

@@ -23,7 +23,7 @@ def check_effect(circuit: Circuit, params: Mapping[str, Value]) -> None:
     """
     idle = _unused(circuit, params)
     for name in params:
-        setting = circuit._replaced.get(name)
+        setting = circuit.contents.replaced_parameters.get(name)
         if setting in SETTINGS:
             raise InputError(
                 f"params cannot change {setting}: the circuit's {setting} is "
@@ -32,8 +32,8 @@ def check_effect(circuit: Circuit, params: Mapping[str, Value]) -> None:
             )
     for name in idle:
         hint = did_you_mean(name, (key for key in circuit.parameters if key not in idle))
-        if hint or name in params or name in circuit._added:
-            where = f"{circuit._origin}: nothing" if circuit._origin else "Nothing"
+        if hint or name in params or name in circuit.contents.added_parameters:
+            where = f"{origin}: nothing" if (origin := circuit.contents.origin) else "Nothing"
             message = f"{where} uses the parameter {name!r}, so it has no effect. {hint}"
             warn(message.strip(), AccuracyWarning)
     for name in params.keys() - circuit.parameters.keys():
@@ -44,8 +44,7 @@ def check_effect(circuit: Circuit, params: Mapping[str, Value]) -> None:
 def _is_unused_within(circuit: Circuit, name: str, params: Mapping[str, Value]) -> bool:
     """For a name such as "n3.I_in", which reaches into a subcircuit."""
     for dot in re.finditer(r"\.", name):
-        sub = circuit._elements.get((False, name[: dot.start()]))
-        if isinstance(sub, Subcircuit):
+        if sub := circuit.contents.subcircuit(name[: dot.start()]):
             inner, prefix = name[dot.end() :], name[: dot.end()]
             given = {key.removeprefix(prefix): None for key in params if key.startswith(prefix)}
             if inner in sub.circuit.parameters:
@@ -77,7 +76,7 @@ def _uses(circuit: Circuit, params: Mapping[str, Value]) -> Iterator[Any]:
     yield circuit.electrostatics
     yield from (value for value, _ in fields_of(circuit))
     yield from (value for name, value in params.items() if name not in circuit.parameters)
-    for element in circuit._elements.values():
+    for element in circuit.contents.elements:
         if isinstance(element, Subcircuit):
             yield from element.params.values()
 

@@ -46,8 +46,8 @@ class _Definitions:
             if getattr(circuit, name) is not None or name in circuit.parameters or name == "kT":
                 table[name] = to_entry(getattr(circuit, name))
         parameters = {name: to_entry(value) for name, value in circuit.parameters.items()}
-        held = {wire: parameters.pop(name) for wire, name in circuit._held.items()}
-        described = [self._element(element, depth) for element in circuit._elements.values()]
+        held = {wire: parameters.pop(name) for wire, name in circuit.contents.held.items()}
+        described = [self._element(element, depth) for element in circuit.contents.elements]
         sections = {"parameters": parameters, "hold": held, "element": described}
         return table | {name: section for name, section in sections.items() if section}
 

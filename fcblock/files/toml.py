@@ -36,8 +36,7 @@ _LONG_KEY = re.compile(r"(?:^|[{,])(?:[^.=\n#,{]++\.){1001}", re.MULTILINE)
 
 def read_circuit(path: PathLike, encoding: str | None = None, check: bool = True) -> Circuit:
     circuit = loads(read_text(path, MAX_BYTES, encoding), as_path(path).parent, str(path), check)
-    circuit._origin = str(path)
-    return circuit
+    return circuit.copy(origin=str(path))
 
 
 def write_circuit(circuit: Circuit, path: PathLike) -> None:

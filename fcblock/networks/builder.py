@@ -109,7 +109,7 @@ def _checked(neuron: Circuit | None) -> Circuit:
     if not isinstance(neuron, Circuit):
         raise InputError(f"neuron must be a Circuit, such as presets.neuron(), but is {neuron!r}.")
     for port in ("in", "out"):
-        if not isinstance(neuron._elements.get((True, port)), Wire) or port in neuron._held:
+        if not isinstance(neuron.contents.node(port), Wire) or port in neuron.contents.held:
             raise InputError(f"neuron has no wire {port!r}. Synapses need `in` and `out`.")
     for key in neuron.parameters.keys() & {*parts.DENDRITE, *parts.INHIBITORY, *LOADS}:
         raise InputError(

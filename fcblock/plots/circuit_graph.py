@@ -51,7 +51,7 @@ def _size(circuit: Circuit, known: dict[int, int]) -> int:
     if id(circuit) not in known:
         known[id(circuit)] = sum(
             _size(element.circuit, known) if isinstance(element, Subcircuit) else 1
-            for element in circuit._elements.values()
+            for element in circuit.contents.elements
         )
     return known[id(circuit)]
 
@@ -81,8 +81,8 @@ def _add(
     def node(name: str) -> str:
         return GROUND if name == GROUND else connect.get(name, prefix + name)
 
-    held = {**held, **{prefix + wire: voltage for wire, voltage in circuit._held.items()}}
-    for element in circuit._elements.values():
+    held = {**held, **{prefix + wire: name for wire, name in circuit.contents.held.items()}}
+    for element in circuit.contents.elements:
         name, kind = prefix + element.name, elements.label(element)
         if isinstance(element, Subcircuit):
             ports = {port: node(target) for port, target in element.connect.items()}
@@ -122,14 +122,14 @@ def _box(name: str) -> str:
 
 
 def _is_port(circuit: Circuit, name: str) -> bool:
-    return isinstance(circuit._elements.get((True, name)), elements.Source | elements.Wire)
+    return isinstance(circuit.contents.node(name), elements.Source | elements.Wire)
 
 
 def _has_node(circuit: Circuit, name: str) -> bool:
-    return (True, name) in circuit._elements or any(
+    return circuit.contents.node(name) is not None or any(
         _has_node(sub.circuit, name[at + 1 :])
         for at, sign in enumerate(name)
-        if sign == "." and isinstance(sub := circuit._elements.get((False, name[:at])), Subcircuit)
+        if sign == "." and (sub := circuit.contents.subcircuit(name[:at]))
     )
 
 

@@ -29,7 +29,7 @@ _pint_unit = functools.lru_cache(maxsize=256)(notation.pint_unit)
 
 def _of_pint(quantity: Any) -> _Parts:
     kind = quantity.__class__  # Each registry has its own.
-    return quantity.magnitude, 1.0, [(_pint_unit(kind, n), p) for n, p in quantity._units.items()]
+    return quantity.magnitude, 1.0, [(_pint_unit(kind, n), p) for n, p in quantity.unit_items()]
 
 
 def _of_astropy(quantity: Any) -> _Parts:

@@ -155,7 +155,8 @@ def pint_unit(pint_quantity: Any, name: str) -> NamedUnit:
     if base.keys() - _SI.values() or not is_linear:
         return NamedUnit(symbol, 1.0, base, is_linear)
     size = float(one.to(" * ".join(f"{key} ** {value}" for key, value in base.items())).magnitude)
-    return NamedUnit(symbol, size, base | {"rad": one.to_root_units()._units.get("radian", 0)})
+    angle = dict(one.to_root_units().unit_items()).get("radian", 0)
+    return NamedUnit(symbol, size, base | {"rad": angle})
 
 
 def _own_unit(name: str) -> NamedUnit:

@@ -149,9 +149,10 @@ def _with_more_parameters(circuit: Circuit) -> Circuit:
         circuit.parameter(name, value)
         return name
 
-    for key, element in circuit._elements.items():
-        if isinstance(element, Source):
-            voltage = promoted("V_" + re.sub(r"\W", "_", element.name), element.voltage)
-            circuit._elements[key] = dataclasses.replace(element, voltage=voltage)
+    sources = [
+        dataclasses.replace(e, voltage=promoted("V_" + re.sub(r"\W", "_", e.name), e.voltage))
+        for e in circuit.contents.elements
+        if isinstance(e, Source)
+    ]
     circuit.kT = promoted("kT", circuit.kT)
-    return circuit
+    return circuit.copy(changed=sources)

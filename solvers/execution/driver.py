@@ -101,7 +101,8 @@ class Driver:
             self.model = compile_circuit(circuit, sweep.point(0))
             """That of the first point. All points have the same names for their parts."""
         except InputError as error:
-            cause = str(error).removeprefix(f"{getattr(circuit, '_origin', None)}: ")
+            origin = circuit.contents.origin if isinstance(circuit, Circuit) else None
+            cause = str(error).removeprefix(f"{origin}: ")
             if any(cause.startswith(f"unknown parameter {name!r}") for name in sweep.table):
                 raise InputError(f"A column of points is an {cause}") from None
             raise

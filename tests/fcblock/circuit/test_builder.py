@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -85,3 +87,16 @@ def test_waveforms_pass_through_arithmetic(waveform, expected):
 
 def test_the_public_names_exist():
     assert all(getattr(fcblock, name) for name in fcblock.__all__)
+
+
+def test_a_changed_copy_leaves_the_original_and_its_order():
+    device = presets.single_electron_transistor()
+    source = next(iter(device.contents.elements))
+    twin = device.copy(changed=[dataclasses.replace(source, voltage=np.float64(7))])
+    assert device.contents.node(source.name) is source
+    assert [e.name for e in twin.contents.elements] == [e.name for e in device.contents.elements]
+    assert compile_circuit(twin).numbers.voltages.max() == 7
+    with pytest.raises(InputError, match="no such element as 'other'"):
+        device.copy(changed=[dataclasses.replace(source, name="other")])
+    with pytest.raises(TypeError):
+        device.contents.held["in"] = "bias"

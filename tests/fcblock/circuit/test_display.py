@@ -12,7 +12,7 @@ from fcblock.circuit.display import aligned
 def test_a_preset_shows_every_element_and_parameter(name):
     circuit = getattr(presets, name)()
     for text in (repr(circuit), circuit._repr_html_()):
-        assert all(element.name in text for element in circuit._elements.values())
+        assert all(element.name in text for element in circuit.contents.elements)
         assert all(f"{parameter} = " in text for parameter in circuit.parameters)
     assert max(map(len, repr(circuit).splitlines())) <= 100
 

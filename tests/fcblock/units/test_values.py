@@ -258,7 +258,7 @@ def test_molecules_and_networks_read_columns_and_units():
     with pytest.raises(InputError, match="weights must hold plain"):
         networks.network(lowering * unyt.mV)
     network = networks.network(lowering, kT="20 K", I_in=[1, 2] * pq.pA)
-    assert network._elements[False, "n1"].params["I_in"] == "2.0 pA"
+    assert network.contents.subcircuit("n1").params["I_in"] == "2.0 pA"
 
 
 def test_circuits_keep_nothing_of_the_users_libraries(tmp_path):
