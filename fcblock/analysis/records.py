@@ -182,4 +182,5 @@ def labelled(result: xr.Dataset, run: xr.Dataset, analysis: str, **arguments: An
         for dim in result.dims
         if dim in run.coords and dim not in result.coords
     }
-    return labelling.label_like(result, run, arguments).assign_coords(inherited)
+    # The copy shares no array and no index with the run.
+    return labelling.label_like(result, run, arguments).assign_coords(inherited).copy(deep=True)

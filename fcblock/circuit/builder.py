@@ -2,10 +2,10 @@
 
 import copy
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from fcblock.circuit import display, elements
 from fcblock.circuit.elements import GROUND, Contact
@@ -32,6 +32,7 @@ class Subcircuit:
 
 
 Element: TypeAlias = elements.Node | elements.Branch | Subcircuit
+_Derived = TypeVar("_Derived")
 
 
 class Contents:
@@ -74,6 +75,13 @@ class Contents:
     def replaced_parameters(self) -> Mapping[str, str]:
         """For each parameter that an assignment has taken out of a setting, that setting."""
         return MappingProxyType(self._circuit._replaced)
+
+    def derived(self, function: Callable[..., _Derived], *arguments: Hashable) -> _Derived:
+        """``function(circuit, *arguments)``, which is remembered until the circuit changes."""
+        known, key = self._circuit._derived, (function, *arguments)
+        if key not in known:
+            known[key] = function(self._circuit, *arguments)
+        return known[key]
 
 
 def _key(element: Element) -> tuple[bool, str]:
@@ -169,7 +177,7 @@ class Circuit:
         self.rate_unit = rate_unit
         self._elements: dict[tuple[bool, str], Element] = {}
         self._held: dict[str, str] = {}
-        self._snapshot: Circuit | None = None
+        self._derived: dict[Hashable, Any] = {}
         for parameter, value in _named(parameters, "parameters").items():
             self.parameter(parameter, value)
         self._added = frozenset()
@@ -179,10 +187,10 @@ class Circuit:
         if name in SETTINGS:
             value = as_written(value, name)
             self._note_replaced(name, value)
-            self._snapshot = None
+            self._derived = {}
         elif name == "name":
             _check_name(value, "a circuit")
-            self._snapshot = None
+            self._derived = {}
         elif not name.startswith("_") and type(self) is Circuit:
             if name in self._parameters:
                 raise InputError(
@@ -247,7 +255,7 @@ class Circuit:
         if name not in self._parameters:
             self._added |= {name}
         self._parameters[name] = as_written(value, f"parameter {name!r}")
-        self._snapshot = None
+        self._derived = {}
 
     def source(
         self, name: str, voltage: Value, *, kT: Value = None, gap: Value = 0, dynes: Value = 0
@@ -515,11 +523,10 @@ class Circuit:
         if not isinstance(circuit, Circuit):
             raise InputError(f"subcircuit {name!r} must be a Circuit, but is {circuit!r}.")
         # Thousands of instances share one snapshot, which later edits to `circuit` cannot reach.
-        if circuit._snapshot is None:
-            circuit._snapshot = circuit.copy()
+        snapshot = circuit.contents.derived(type(circuit).copy)
         values = _named(params, f"subcircuit {name!r}: params")
         ports = _named(connect, f"subcircuit {name!r}: connect")
-        self._add(Subcircuit(name, circuit._snapshot, ports, values))
+        self._add(Subcircuit(name, snapshot, ports, values))
 
     def hold(self, voltages: Mapping[str, Value]) -> "Circuit":
         """Make a copy in which some wires are sources, at fixed voltages.
@@ -578,7 +585,6 @@ class Circuit:
         twin._parameters = dict(self._parameters)
         twin._elements = dict(self._elements)
         twin._held = dict(self._held)
-        twin._snapshot = None
         twin._origin = origin or self._origin
         for element in changed:
             if not isinstance(element, Element) or _key(element) not in self._elements:
@@ -586,6 +592,13 @@ class Circuit:
                 raise InputError(f"changed: the circuit has no such element as {name!r}.")
             twin._put(element)
         return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, also in another process, starts with nothing remembered."""
+        return vars(self) | {"_derived": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_derived": {}} | state)  # What an earlier release pickled lacks it.
 
     def __repr__(self) -> str:
         return display.as_text(self._listing())
@@ -612,4 +625,4 @@ class Circuit:
             if isinstance(element, Subcircuit)
             else as_written(element, f"{elements.label(element)} {element.name!r}")
         )
-        self._snapshot = None
+        self._derived = {}

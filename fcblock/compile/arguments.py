@@ -20,7 +20,7 @@ MAX_AXIS = 10_000_000
 
 def scales_for(source: Circuit | xr.Dataset) -> Scales:
     if isinstance(source, Circuit):
-        return unit_inference.scales_of(source)
+        return source.contents.derived(unit_inference.scales_of)
     if not isinstance(source, xr.Dataset | xr.DataArray):
         raise InputError(
             f"Expected a Circuit, but got {source!r}. Call a preset, or use fcblock.load."

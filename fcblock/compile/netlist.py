@@ -54,7 +54,7 @@ def flatten(circuit: Circuit, params: Mapping[str, Value] | None = None) -> Netl
     if _extent(circuit, {}, 0)[0] > MAX_ELEMENTS:
         raise InputError(f"The circuit has more than {MAX_ELEMENTS:,} elements. Make it smaller.")
     overrides: _Overrides = {name: (value, None) for name, value in (params or {}).items()}
-    scope = Scope(circuit.parameters, overrides, scales_of(circuit))
+    scope = Scope(circuit.parameters, overrides, circuit.contents.derived(scales_of))
     netlist = _settings(circuit, scope)
     _Unfolder(netlist).unfold(circuit, scope, overrides, "", {})
     _check_connections(netlist)

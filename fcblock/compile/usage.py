@@ -54,7 +54,13 @@ def _is_unused_within(circuit: Circuit, name: str, params: Mapping[str, Value]) 
 
 
 def _unused(circuit: Circuit, params: Mapping[str, Value]) -> list[str]:
-    unused = dict(circuit.parameters)
+    """Only the words in the values matter, so calls that differ in numbers share the answer."""
+    words = ((name, " ".join(sorted(set(_words(value, 0))))) for name, value in params.items())
+    return circuit.contents.derived(_find_unused, *words)
+
+
+def _find_unused(circuit: Circuit, *given: tuple[str, str]) -> list[str]:
+    unused, params = dict(circuit.parameters), dict(given)
 
     def follow(value: Any) -> None:
         queue = [value]

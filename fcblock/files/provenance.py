@@ -30,22 +30,27 @@ def describe_call(
     circuit: Circuit, params: Mapping[str, Value] | None, method: str, **arguments: Any
 ) -> dict[str, str]:
     """Text attributes that `recover` reads. What no text can hold is marked as unrecorded."""
-    try:
-        document = to_document(circuit)
-    except InputError as error:
-        document = {_UNRECORDED: str(error)}
     for name in arguments.keys() & _MACHINERY:
         arguments[name] = None
     return {
         "method": method,
-        "circuit": json.dumps(document),
+        "circuit": circuit.contents.derived(_as_json),
         "params": json.dumps(_encoded(params or {})),
         "arguments": json.dumps(_encoded(arguments)),
     }
 
 
+def _as_json(circuit: Circuit) -> str:
+    try:
+        return json.dumps(to_document(circuit))
+    except InputError as error:
+        return json.dumps({_UNRECORDED: str(error)})
+
+
 def _encoded(value: Any) -> Any:
     """JSON, in which a table with one key that starts with $ stands for another type."""
+    if value is None or type(value) in (str, int, float, bool):
+        return value
     if isinstance(value, Mapping):
         if all(isinstance(key, str) and not key.startswith("$") for key in value):
             return {key: _encoded(item) for key, item in value.items()}

@@ -4,7 +4,7 @@ import itertools
 import json
 import re
 from collections.abc import Container, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,16 +23,27 @@ _SURVEYED_UNITS = 10_000
 _TIMING_ARGUMENTS = ("duration", "times", "window", "record", "warmup")
 
 
+class Array(NamedTuple):
+    """A variable on its way into a result. It is made many times as fast as an `xr.Variable`."""
+
+    dims: tuple[Any, ...]
+    data: np.ndarray
+    attrs: Mapping[Any, Any]
+
+
 def _shown_units(
     circuit: Circuit, params: Mapping[str, Value], arguments: Mapping[str, Any]
 ) -> dict[str, str]:
     """For each kind, the first unit that the user wrote for it, or else the usual one."""
-    in_circuit = itertools.islice(unit_inference.circuit_units(circuit), _SURVEYED_UNITS)
-    written = first_units([*in_circuit, *unit_inference.units_of(params)])
+    written = first_units(unit_inference.units_of(params)) | circuit.contents.derived(_own_units)
     shown = {str(kind): written.get(kind, about.usual_unit) for kind, about in KINDS.items()}
     if shown["voltage"].isalpha():
         shown["per_voltage"] = f"{shown['voltage']}^-1"
     return _with_timing(shown, arguments)
+
+
+def _own_units(circuit: Circuit) -> dict[Kind, str]:
+    return first_units(itertools.islice(unit_inference.circuit_units(circuit), _SURVEYED_UNITS))
 
 
 def _with_timing(shown: Mapping[str, str], arguments: Mapping[str, Any]) -> dict[str, str]:
@@ -81,27 +92,26 @@ def _written(params: Mapping[str, Value] | None) -> dict[str, Value]:
     return {name: as_written(value) for name, value in (params or {}).items()}
 
 
-def _convert(variables: dict[Any, xr.Variable], scales: Scales, shown: Mapping[str, str]) -> None:
-    """Put each variable that has a `kind` into the `shown` unit, or else the reduced one."""
-    for name, old in variables.items():
-        if (kind := old.attrs.get("kind")) is None:
-            continue
-        label = shown.get(kind, KINDS[kind].reduced_unit)
-        before = old.attrs.get("units", KINDS[kind].reduced_unit)
-        data = old.data
-        if before != label:
-            sizes = unit_size(scales, before, kind), unit_size(scales, label, kind)
-            data = data * sizes[0] if sizes[1] == 1 else data / (sizes[1] / sizes[0])
-        attrs = old.attrs | {"units": label}
-        variables[name] = xr.Variable(old.dims, data, attrs, fastpath=old.ndim > 0)
+def _in_units(item: Array | xr.Variable, scales: Scales, shown: Mapping[str, str]) -> Array:
+    """In the `shown` unit of its `kind`, or else the reduced one. Without a kind it stays."""
+    data, attrs = item.data, item.attrs
+    if (kind := attrs.get("kind")) is None:
+        return Array(item.dims, data, attrs)
+    label = shown.get(kind, KINDS[kind].reduced_unit)
+    before = attrs.get("units", KINDS[kind].reduced_unit)
+    if before != label:
+        sizes = unit_size(scales, before, kind), unit_size(scales, label, kind)
+        data = np.asarray(data * sizes[0] if sizes[1] == 1 else data / (sizes[1] / sizes[0]))
+    return Array(item.dims, data, {**attrs, "units": label})
 
 
 def _converted(
     dataset: xr.Dataset, scales: Scales, shown: Mapping[str, str], skip: Container[Any] = ()
 ) -> xr.Dataset:
-    changed = {name: item for name, item in dataset.variables.items() if name not in skip}
-    _convert(changed, scales, shown)
-    variables = {**dataset.variables, **changed}
+    variables = {
+        name: item if name in skip or "kind" not in item.attrs else _in_units(item, scales, shown)
+        for name, item in dataset.variables.items()
+    }
     coords = {name: variables.pop(name) for name in dataset.coords}
     return xr.Dataset(variables, coords, dataset.attrs)
 
@@ -119,7 +129,7 @@ def _axis_attributes(circuit: Circuit, name: str, params: Mapping[str, Value]) -
 
 
 def label_units(
-    variables: dict[Any, xr.Variable],
+    variables: dict[Any, Array],
     circuit: Circuit,
     params: Mapping[str, Value],
     arguments: Mapping[str, Any],
@@ -130,10 +140,11 @@ def label_units(
     """
     scales, params = scales_for(circuit), _written(params)
     shown = _shown_units(circuit, params, arguments) if scales.takes_units else {}
-    _convert(variables, scales, shown)
-    for name in params.keys() & variables.keys():
-        if isinstance(params[name], list | tuple | range | np.ndarray):
-            variables[name].attrs |= _axis_attributes(circuit, name, params)
+    for name, item in variables.items():
+        item = _in_units(item, scales, shown)
+        if isinstance(params.get(name), list | tuple | range | np.ndarray):
+            item = item._replace(attrs={**item.attrs, **_axis_attributes(circuit, name, params)})
+        variables[name] = item
     if not scales.takes_units:
         return {}
     system = {"meV": scales.energy, "per_ns": scales.rate, "takes_bare": scales.takes_bare}

@@ -7,20 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
-from xarray.indexes import PandasIndex
 
 from fcblock import __version__
 from fcblock.circuit import Circuit
 from fcblock.files.datasets import RESULT_FORMAT
-from fcblock.files.provenance import describe_call
 from fcblock.model.structure import ISLAND, Structure
-from fcblock.results.labelling import label_units
+from fcblock.results.labelling import Array, label_units
 from fcblock.units.kinds import Kind, Value
 
 VariableTable = Mapping[str, tuple[tuple[str, ...], Kind, str]]
 """For each name: the dimensions, the kind and the description."""
 
-_MAX_KEPT_LABELS = 1000
+_MAX_BLANK_LABELS = 10_000
 _SHARED: VariableTable = {
     "current": (("contact",), "current", "current"),
     "node_current": (("node",), "current", "current from the node into its junctions"),
@@ -48,8 +46,7 @@ def variable(
     dims: str | Sequence[str], data: ArrayLike, kind: Kind, description: str
 ) -> xr.Variable:
     """A variable in reduced units. `labelled_result` gives it the user's."""
-    is_plain = type(data) is np.ndarray and data.ndim > 0
-    return xr.Variable(dims, data, {"kind": kind, "long_name": description}, fastpath=is_plain)
+    return xr.Variable(dims, data, {"kind": kind, "long_name": description})
 
 
 def shared_variables(leading: Sequence[str] = (), **data: ArrayLike) -> dict[str, xr.Variable]:
@@ -93,15 +90,17 @@ def occupation_variables(
     """
     leading = leading or {}
     shape = tuple(leading.values())
-    by_charge, by_vibrons, mean_vibrons = [], [], []
+    by_charge = []
+    by_vibrons: list[tuple[int, NDArray[np.float64]]] = []
+    mean_vibrons = np.empty((*shape, len(model.molecules)))
     sorters = [(_sorter(s.electrons), _sorter(s.vibrons)) for s in model.spectra]
     for index, (first, probabilities) in zip(model.site_spectrum, marginals, strict=True):
         if index == ISLAND:
             by_charge.append((first, probabilities))
         else:
+            mean_vibrons[..., len(by_vibrons)] = probabilities @ model.spectra[index].vibrons
             by_charge.append((0, probabilities @ sorters[index][0]))
             by_vibrons.append((0, probabilities @ sorters[index][1]))
-            mean_vibrons.append(probabilities @ model.spectra[index].vibrons)
     electron_number, charge_probability = _aligned(by_charge, shape)
     vibron_number, vibron_probability = _aligned(by_vibrons, shape)
     return {
@@ -110,7 +109,7 @@ def occupation_variables(
     } | shared_variables(
         tuple(leading),
         mean_electrons=charge_probability @ electron_number,
-        mean_vibrons=np.moveaxis(np.reshape(mean_vibrons, (len(mean_vibrons), *shape)), 0, -1),
+        mean_vibrons=mean_vibrons,
         charge_probability=charge_probability,
         vibron_probability=vibron_probability,
     )
@@ -134,55 +133,63 @@ def _aligned(
 
 
 def labelled_result(
-    variables: Mapping[Any, xr.Variable],
-    coords: Mapping[Any, xr.Variable],
+    variables: Mapping[Any, Array | xr.Variable],
+    coords: Mapping[Any, Array | xr.Variable],
     circuit: Circuit,
     params: Mapping[str, Value],
     arguments: Mapping[str, Any],
     record: Mapping[str, str],
 ) -> xr.Dataset:
-    """A result in the user's units, from variables in reduced ones and `describe_call`'s record."""
+    """A result in the user's units, from variables in reduced ones and `describe_call`'s record.
+
+    It takes over the data of `variables`. The `coords`, which may be the user's, are copied.
+    """
     attrs: dict[str, Any] = {"format_version": RESULT_FORMAT, "version": __version__, **record}
     if isinstance(seed := arguments.get("seed"), int | np.integer):
         attrs["seed"] = int(seed) if seed < 2**63 else str(seed)  # NetCDF has 64 bits.
-    variables = {**variables, **coords}
-    attrs |= label_units(variables, circuit, params, arguments)
-    return _assembled(variables, set(coords), attrs)
+    arrays = {name: Array(item.dims, item.data, item.attrs) for name, item in variables.items()}
+    arrays |= {
+        name: Array(item.dims, item.data.copy(), item.attrs) for name, item in coords.items()
+    }
+    attrs |= label_units(arrays, circuit, params, arguments)
+    coordinates = [name for name, item in arrays.items() if name in coords or item.dims == (name,)]
+    return _assembled(arrays, coordinates, attrs)
 
 
-def _assembled(variables: dict[Any, xr.Variable], coords: set[Any], attrs: Any) -> xr.Dataset:
-    """As `xr.Dataset`, without the aligning and copying that take longer than a small solve."""
-    indexes: dict[Any, Any] = {}
-    for name, item in list(variables.items()):
-        if item.dims == (name,):
-            data = item.data
-            if data.size > _MAX_KEPT_LABELS or data.dtype == object:
-                indexes[name], labels = _indexed(name, data)
-            else:
-                indexes[name], labels = _kept_index(name, data.dtype.str, data.tobytes())
-            variables[name] = xr.IndexVariable(item.dims, labels, item.attrs, fastpath=True)
-    return xr.Dataset._construct_direct(variables, coords | set(indexes), None, attrs, indexes)
+def _assembled(arrays: dict[Any, Array], coordinates: list[Any], attrs: Any) -> xr.Dataset:
+    """As `xr.Dataset`, whose aligning and indexing take longer than a small solve.
 
-
-def _indexed(name: str, data: NDArray[Any]) -> tuple[Any, Any]:
-    """An index, and the data of the coordinate that goes with it. Neither can be written to."""
-    index = PandasIndex(data, name, data.dtype)
-    return index, index.create_variables()[name]._data
+    Repeated calls give results of one layout, and copying a blank one is four times as fast.
+    """
+    coords = {name: arrays.pop(name) for name in coordinates}
+    if any(
+        item.data.size > _MAX_BLANK_LABELS or item.data.dtype == "O" for item in coords.values()
+    ):
+        return xr.Dataset(arrays, coords, attrs)
+    indexes = {name: item.data for name, item in coords.items() if item.dims == (name,)}
+    others = {name: item for name, item in coords.items() if name not in indexes}
+    result = _blank(
+        tuple((name, item.dims, item.data.shape) for name, item in (arrays | coords).items()),
+        tuple((name, labels.dtype.str, labels.tobytes()) for name, labels in indexes.items()),
+        tuple(coordinates),
+    ).copy(deep=True, data={name: item.data for name, item in arrays.items()})
+    filled = result.variables
+    for name, item in others.items():
+        filled[name].data = item.data
+    for name, item in (arrays | coords).items():
+        filled[name].attrs = dict(item.attrs)
+    result.attrs = attrs
+    return result
 
 
 @functools.lru_cache(maxsize=64)
-def _kept_index(name: str, dtype: str, content: bytes) -> tuple[Any, Any]:
-    return _indexed(name, np.frombuffer(content, dtype))
-
-
-def finish(
-    dataset: xr.Dataset,
-    circuit: Circuit,
-    params: Mapping[str, Value] | None,
-    method: str,
-    **arguments: Any,
+def _blank(
+    layout: tuple[tuple[Any, Any, tuple[int, ...]], ...],
+    indexes: tuple[tuple[Any, str, bytes], ...],
+    coordinates: tuple[Any, ...],
 ) -> xr.Dataset:
-    """As `labelled_result`, for a Dataset that `method` made with these `arguments`."""
-    record = describe_call(circuit, params, method, **arguments)
-    variables, coords = dataset.data_vars.variables, dataset.coords.variables
-    return labelled_result(variables, coords, circuit, params or {}, arguments, record)
+    """A Dataset with these names, dimensions, shapes and indexes, and with no other data."""
+    variables = {name: (dims, np.broadcast_to(False, shape)) for name, dims, shape in layout}
+    variables |= {name: (name, np.frombuffer(content, dtype)) for name, dtype, content in indexes}
+    coords = {name: variables.pop(name) for name in coordinates}
+    return xr.Dataset(variables, coords)

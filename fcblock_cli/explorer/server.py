@@ -8,6 +8,7 @@ import os
 import secrets
 import socket
 import threading
+import weakref
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
@@ -84,6 +85,7 @@ class Explorer:
     def __init__(self, scene: Scene, measurement: Measurement | None, port: int) -> None:
         self._scene, self._measurement = scene, measurement
         self._pages: list[Page] = []
+        self._websockets: weakref.WeakSet[Any] = weakref.WeakSet()
         started: Future[str] = Future()
         self._thread = threading.Thread(
             target=lambda: asyncio.run(self._serve(port, started)), daemon=True
@@ -122,7 +124,7 @@ class Explorer:
     async def _serve(self, port: int, started: Future[str]) -> None:
         self._loop, self._stopped = asyncio.get_running_loop(), asyncio.Event()
         try:
-            server, key = self._listen(port)
+            server, http, key = self._listen(port)
         except BaseException as error:
             started.set_exception(error)
             return
@@ -131,12 +133,11 @@ class Explorer:
         for page in list(self._pages):
             await asyncio.to_thread(page.close)
         server.unlisten()
-        for session in server.get_sessions():
-            for connection in list(session._subscribed_connections):
-                connection._socket.close()
-        await server._http.close_all_connections()
+        for websocket in list(self._websockets):
+            websocket.close()
+        await http.close_all_connections()
 
-    def _listen(self, port: int) -> tuple[Any, str]:
+    def _listen(self, port: int) -> tuple[Any, Any, str]:
         from bokeh.application import Application
         from bokeh.application.handlers import FunctionHandler
         from bokeh.resources import Resources
@@ -158,12 +159,17 @@ class Explorer:
 
             document.on_session_destroyed(forget)
 
-        key = secrets.token_urlsafe(16)
+        key, websockets = secrets.token_urlsafe(16), self._websockets
 
         class Local(BokehTornado):
             def resources(self, absolute_url: Any = None) -> Resources:
                 """Bokeh's scripts come from this server, whatever its settings say."""
                 return Resources(mode="server", root_url=f"/{key}/")
+
+            def new_connection(self, protocol: Any, socket: Any, *others: Any) -> Any:
+                """Bokeh leaves its websockets open when it stops, so they are noted here."""
+                websockets.add(socket)
+                return super().new_connection(protocol, socket, *others)
 
         try:
             listener = socket.create_server((_LOOPBACK, port))
@@ -184,4 +190,4 @@ class Explorer:
         http.add_sockets([listener])
         server = BaseServer(IOLoop.current(), application, http)
         server.start()
-        return server, key
+        return server, http, key

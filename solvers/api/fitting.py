@@ -151,7 +151,7 @@ def fit(
     steps.report(1.0)
     attrs = {"format_version": RESULT_FORMAT, "version": __version__, **record, "seed": seed}
     attrs["warnings"] = "\n".join(map(str, doubts))
-    result = xr.Dataset(*report.variables(), attrs)
+    result = xr.Dataset(*report.variables(), attrs).copy(deep=True)  # It holds the data too.
     for doubt in doubts:
         warn(str(doubt), type(doubt))
     return result

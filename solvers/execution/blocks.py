@@ -109,7 +109,7 @@ def _joined(name: str, blocks: Sequence[Block], size: int, coords: Variables) ->
     dims, parts = template.dims, [block.variables[name].data for block in blocks]
     if size == 1:  # The copy keeps variables from sharing memory with each other or a cache.
         data = parts[0] if parts[0].size > _LONG_RECORD else parts[0].copy()
-        return xr.Variable(dims, data, template.attrs, fastpath=True)
+        return xr.Variable(dims, data, template.attrs)
     shapes, last = {part.shape[1:] for part in parts}, str(dims[-1])
     shape = [max(lengths) for lengths in zip(*shapes, strict=True)]
     if last in _RANGES:
@@ -131,4 +131,4 @@ def _joined(name: str, blocks: Sequence[Block], size: int, coords: Variables) ->
             window[-1] = slice(first, first + part.shape[-1])
         index: tuple[Any, ...] = (as_slice(block.points), *window)
         table[index] = part
-    return xr.Variable(dims, table, template.attrs, fastpath=True)
+    return xr.Variable(dims, table, template.attrs)

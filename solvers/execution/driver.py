@@ -24,6 +24,7 @@ from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
 from fcblock.results import doubts
+from fcblock.results.labelling import Array
 from fcblock.results.variables import labelled_result, labels
 from fcblock.units.kinds import Value
 from solvers.equations.coherent.doubts import reasons_against
@@ -181,23 +182,19 @@ class Driver:
         reasons, unchecked = check_omissions(self.model, self._model_of, variables, sweep.repeats)
         doubts.warn_of(reasons)
         record |= {"unchecked": unchecked} if unchecked else {}
-        variables["status"] = xr.Variable(("point",), status, _STATUS, fastpath=True)
 
         dims = {dim for item in variables.values() for dim in item.dims}
         names = {
             d: (d, v) for d, v in {**labels(self.model), **(coords or {})}.items() if d in dims
         }
-        variables, own_coords = (
-            {name: _unfolded(item, sweep) for name, item in items.items()}
-            for items in (variables, own_coords)
-        )
+        arrays = {name: _unfolded(item, sweep) for name, item in variables.items()}
+        text = status if sweep.sizes else status.astype(str)  # A lone text is no object.
+        arrays["status"] = _unfolded(Array(("point",), text, _STATUS), sweep)
         all_coords = {
-            name: xr.Variable((dim,), np.asarray(values), fastpath=True)
+            name: Array((dim,), np.asarray(values), {})
             for name, (dim, values) in (sweep.coords() | names).items()
-        }
-        return labelled_result(
-            variables, all_coords | own_coords, self.circuit, sweep.written, arguments, record
-        )
+        } | {name: _unfolded(item, sweep) for name, item in own_coords.items()}
+        return labelled_result(arrays, all_coords, self.circuit, sweep.written, arguments, record)
 
     def _solve(
         self, solver: Solver, groups: Sequence[Integers], record: dict[str, str], is_brief: bool
@@ -245,14 +242,12 @@ def _run_group(solver: Solver, group: Group, report: Progress) -> list[Block]:
     return list(solver(group, report))
 
 
-def _unfolded(item: xr.Variable, sweep: Sweep) -> xr.Variable:
+def _unfolded(item: Array | xr.Variable, sweep: Sweep) -> Array:
     """With the sweep's dimensions in place of the list of rows."""
-    if item.dims[0] != "point":
-        return item
-    data = item.data.reshape(sweep.shape + item.shape[1:])
-    if data.dtype == object and not data.ndim:  # xarray would have pandas search it for dates.
-        data = data.astype(str)
-    return xr.Variable((*sweep.sizes, *item.dims[1:]), data, item.attrs, fastpath=True)
+    dims, data = item.dims, item.data
+    if dims[0] == "point":
+        dims, data = (*sweep.sizes, *dims[1:]), data.reshape(sweep.shape + data.shape[1:])
+    return Array(dims, data, item.attrs)
 
 
 def point_by_point(

@@ -20,8 +20,8 @@ def check_omissions(
 
     `model_of` compiles a point. Each point has `repeats` consecutive rows in `variables`.
     """
-    electrons = _means(variables, "mean_electrons", len(first.sites), repeats)
-    voltages = _means(variables, "mean_voltage", len(first.nodes), repeats)
+    electrons = _kept(variables, "mean_electrons", len(first.sites))
+    voltages = _kept(variables, "mean_voltage", len(first.nodes))
     knows_state = electrons is not None and (voltages is not None or not first.wires)
     knows_state &= "current" in variables and not first.driven
     knows_state &= not first.numbers.networks.is_array
@@ -48,8 +48,10 @@ def check_omissions(
             continue
         model = model_of(point)
         terminals = np.append(model.numbers.voltages[0], np.zeros(len(model.wires)))
+        rows = slice(point * repeats, (point + 1) * repeats)
         if voltages is not None:
-            terminals[len(model.sources) :] = voltages[point, len(model.nodes) - len(model.wires) :]
+            first_wire = len(model.nodes) - len(model.wires)
+            terminals[len(model.sources) :] = voltages[rows, first_wire:].mean(axis=0)
         found = {}
         if voltages is not None or not model.wires:
             found = left_out.wire_reasons(model, terminals)
@@ -58,20 +60,19 @@ def check_omissions(
             notes.append("The wires were not checked, as the result lacks their voltages.")
         notes += left_out.unchecked(model, knows_state) if point else []
         if model.hbar and knows_state and electrons is not None:
-            state = electrons[point], terminals
+            state = electrons[rows].mean(axis=0), terminals
             if np.isfinite(np.concatenate(state)).all():
                 found |= left_out.cotunneling_reasons(model, *state, largest, float(conductance))
         reasons = found | reasons
     return reasons, " ".join(dict.fromkeys(notes))
 
 
-def _means(variables: Variables, name: str, count: int, repeats: int) -> Floats | None:
-    """[point, part] At the last time, if there are several. None unless every part was kept."""
+def _kept(variables: Variables, name: str, count: int) -> Floats | None:
+    """[row, part] At the last time, if there are several. None unless every part was kept."""
     if name not in variables or variables[name].shape[-1] != count:
         return None
     values = variables[name].data
-    values = values[:, -1] if values.ndim == 3 else values
-    return values.reshape(len(values) // repeats, repeats, count).mean(axis=1)
+    return values[:, -1] if values.ndim == 3 else values
 
 
 def _sizes(variables: Variables, name: str, repeats: int) -> Floats:

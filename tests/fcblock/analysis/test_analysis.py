@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fcblock
 from fcblock import AccuracyWarning, InputError, analysis
-from fcblock.results.variables import finish, shared_variables, variable
+from fcblock.results.variables import shared_variables, variable
+from tests.fcblock.results.made_up import finish
 
 CIRCUIT = fcblock.presets.single_electron_transistor()
 

@@ -15,8 +15,8 @@ from fcblock import Circuit, InputError, molecules, presets
 from fcblock.compile.netlist import flatten
 from fcblock.disk.paths import replacing
 from fcblock.files.provenance import recover
-from fcblock.results import variables
 from fcblock.waveforms import PiecewiseLinear
+from tests.fcblock.results.made_up import finish
 
 SAMPLES = Path(__file__).parents[2] / "samples"
 
@@ -66,7 +66,7 @@ def test_the_call_is_recovered_exactly(tmp_path):
         "stream": Path("a.nc"),
         "progress": print,
     }
-    result = variables.finish(xr.Dataset(), circuit, params, "simulate", **arguments)
+    result = finish(xr.Dataset(), circuit, params, "simulate", **arguments)
     fcblock.save(result, tmp_path / "a.nc")
     call = recover(fcblock.load(tmp_path / "a.nc"))
     assert flatten(call.circuit) == flatten(circuit)
