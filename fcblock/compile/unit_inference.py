@@ -14,7 +14,7 @@ from fcblock.units import expressions, notation
 from fcblock.units.kinds import Kind, Measure, Value, measured_fields
 from fcblock.units.quantities import PLAIN, Quantity
 from fcblock.units.scales import KINDS, LABORATORY, REDUCED, Scales
-from fcblock.units.values import as_written
+from fcblock.units.values import Column, as_written
 from fcblock.waveforms.shapes import UNIT_FIELDS, PiecewiseLinear, Waveform
 
 _SCALE_RANGE = 1e30
@@ -72,6 +72,8 @@ def units_of(value: Any, depth: int = 0) -> Iterator[str]:
         yield from expressions.units_in(str(value))
     elif isinstance(value, float | int) or depth > _MAX_DEPTH:
         return
+    elif isinstance(value, Column):
+        yield from units_of(value[0], depth + 1)
     elif isinstance(value, Mapping):
         for item in value.values():
             yield from units_of(item, depth + 1)

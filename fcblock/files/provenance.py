@@ -11,7 +11,7 @@ from fcblock.circuit import Circuit
 from fcblock.errors import InputError
 from fcblock.files.to_document import to_document, to_entry
 from fcblock.units.kinds import Value
-from fcblock.units.values import as_written
+from fcblock.units.values import Column, as_written
 from fcblock.waveforms.shapes import Waveform
 
 _MACHINERY = ("progress", "cluster")
@@ -60,7 +60,7 @@ def _encoded(value: Any) -> Any:
             return {"$waveform": to_entry(value)}
         except InputError as error:
             return {_UNRECORDED: str(error)}
-    value = as_written(value)
+    value = as_written(value.written() if isinstance(value, Column) else value)
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, list | range | set | frozenset):

@@ -17,7 +17,7 @@ from fcblock.units import notation
 from fcblock.units.kinds import Kind, Value
 from fcblock.units.quantities import PLAIN
 from fcblock.units.scales import KINDS, Scales
-from fcblock.units.values import as_written, axis_numbers
+from fcblock.units.values import Column, as_written, axis_numbers
 
 _SURVEYED_UNITS = 10_000
 _TIMING_ARGUMENTS = ("duration", "times", "window", "record", "warmup")
@@ -142,7 +142,7 @@ def label_units(
     shown = _shown_units(circuit, params, arguments) if scales.takes_units else {}
     for name, item in variables.items():
         item = _in_units(item, scales, shown)
-        if isinstance(params.get(name), list | tuple | range | np.ndarray):
+        if isinstance(params.get(name), list | tuple | range | np.ndarray | Column):
             item = item._replace(attrs={**item.attrs, **_axis_attributes(circuit, name, params)})
         variables[name] = item
     if not scales.takes_units:

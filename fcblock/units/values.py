@@ -39,6 +39,7 @@ class Column:
     """Numbers, or text such as "3 mV"."""
     unit: str = ""
     """That of an array of numbers, which then need not be written as text and read back."""
+    ndim = 1
 
     @classmethod
     def of(cls, values: Any) -> "Column":
@@ -53,6 +54,10 @@ class Column:
             return Column(self.values[rows], self.unit)
         value = self.values[rows]
         return notation.with_unit(float(value), self.unit) if self.unit else value
+
+    def written(self) -> Any:
+        """All values as a user would write them."""
+        return notation.with_unit(self.values, self.unit) if self.unit else self.values
 
 
 def as_written(value: Any, where: str = "") -> Any:
@@ -80,6 +85,17 @@ def numbers_and_unit(value: Any, where: str = "") -> tuple[Any, str]:
         return _split(value, 0)
     except InputError as error:
         raise InputError(f"{where}: {error}" if where else str(error)) from None
+
+
+def as_swept(value: Any, where: str) -> Any:
+    """As `as_written`, but a flat array of finite numbers with a unit becomes a `Column`."""
+    if isinstance(value, Column):
+        numbers, unit = value.values, value.unit
+    else:
+        numbers, unit = numbers_and_unit(value, where)
+    if unit and np.ndim(numbers) == 1 and np.isfinite(numbers).all():
+        return Column(np.asarray(numbers, dtype=float), unit)
+    return notation.with_unit(numbers, unit) if unit else numbers
 
 
 def as_dict(values: Any, where: str, example: str) -> dict[Any, Any]:
@@ -113,7 +129,7 @@ def _read(value: Any, depth: int) -> Any:
 
 
 def _split(value: Any, depth: int) -> tuple[Any, str]:
-    if type(value) in _PLAIN or isinstance(value, type) or depth > _MAX_DEPTH:
+    if type(value) in _PLAIN or isinstance(value, type | Column) or depth > _MAX_DEPTH:
         return value, ""
     if fields := _measured_names(value.__class__):
         new = {name: _field(value, name, depth) for name in fields}

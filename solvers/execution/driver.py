@@ -153,11 +153,7 @@ class Driver:
             Whether the whole call takes only milliseconds once the kernels are compiled.
         """
         sweep = self.sweep
-        columns = {
-            name: list(values) if getattr(values, "dtype", None) == "O" else values
-            for name, values in sweep.table.items()
-        }
-        table = {"points": columns} if columns else {}
+        table = sweep.recorded()
         record = describe_call(self.circuit, sweep.params, self.method, **arguments, **table)
         groups = sweep.split(1) if groups is None else groups
         with sole_use(self.how.checkpoint):
@@ -179,9 +175,10 @@ class Driver:
         for item in variables.values() if has_failed.any() else ():
             if item.dtype.kind == "f":
                 item.data[has_failed] = np.nan
-        reasons, unchecked = check_omissions(self.model, self._model_of, variables, sweep.repeats)
-        doubts.warn_of(reasons)
-        record |= {"unchecked": unchecked} if unchecked else {}
+        if not sweep.is_trial:
+            reasons, notes = check_omissions(self.model, self._model_of, variables, sweep.repeats)
+            doubts.warn_of(reasons)
+            record |= {"unchecked": notes} if notes else {}
 
         dims = {dim for item in variables.values() for dim in item.dims}
         names = {
@@ -194,7 +191,8 @@ class Driver:
             name: Array((dim,), np.asarray(values), {})
             for name, (dim, values) in (sweep.coords() | names).items()
         } | {name: _unfolded(item, sweep) for name, item in own_coords.items()}
-        return labelled_result(arrays, all_coords, self.circuit, sweep.written, arguments, record)
+        params = sweep.params if sweep.is_trial else sweep.written
+        return labelled_result(arrays, all_coords, self.circuit, params, arguments, record)
 
     def _solve(
         self, solver: Solver, groups: Sequence[Integers], record: dict[str, str], is_brief: bool

@@ -10,7 +10,7 @@ import numpy as np
 from fcblock.compile.compiler import identity, take
 from fcblock.errors import AccuracyWarning, InputError, warn
 from fcblock.units.kinds import Value
-from fcblock.units.values import as_dict, as_written, axis_numbers
+from fcblock.units.values import Column, as_dict, as_swept, axis_numbers
 from solvers.linear.types import Integers
 
 MAX_POINTS = 10_000_000
@@ -23,18 +23,30 @@ _RESULT_NAMES = frozenset(
 )
 
 
+class TrialPoints(dict[str, Any]):
+    """`points` that a search tries, and of whose result it reads only the numbers.
+
+    The result neither records nor labels them, and is not checked for effects that are left out.
+    """
+
+
 class Sweep:
     """A solver's `params`, `points` and `trajectories`, read once.
 
     Each array in `params` is a dimension. After those come `point`, along the table of `points`,
     and `trajectory`. A *row* is one position in all of them, counted with the last one fastest.
-    Quantities become text such as "3.0 mV", which any worker can read.
+    A quantity becomes text such as "3.0 mV", and an array of them a `Column`. Any worker can read
+    those.
     """
 
     def __init__(
         self, params: Mapping[str, Value] | None, points: Any = None, trajectories: int = 0
     ) -> None:
-        self.params = as_dict(params, "params", "{'bias': 3}")
+        given = params
+        if isinstance(params, Mapping):
+            given = {name: as_swept(value, f"params[{name!r}]") for name, value in params.items()}
+        self.params = as_dict(given, "params", "{'bias': 3}")
+        self.is_trial = isinstance(points, TrialPoints)
         self.written = dict(self.params)
         """Every parameter that was given, in the user's order."""
         self.fixed = {name: v for name, v in self.written.items() if not _dimensions(v)}
@@ -48,6 +60,8 @@ class Sweep:
         self.sizes = {name: len(values) for name, values in self.axes.items()}
         self.table = {} if points is None else _table(points, self.written)
         self.swept = self.axes | self.table
+        self.shown = self.axes if self.is_trial else self.swept
+        """The swept parameters that become coordinates."""
         self.refuse_names(_RESULT_NAMES | {"point"} if self.table else _RESULT_NAMES)
         if self.table:
             self.written |= self.table
@@ -61,11 +75,20 @@ class Sweep:
 
     def refuse_names(self, taken: Container[Any]) -> None:
         """A swept parameter cannot share its name with a variable or a dimension of the result."""
-        for name in self.swept:
+        for name in self.shown:
             if name in taken:
                 raise InputError(
                     f"Results use the name {name!r}. Rename the parameter to sweep it."
                 )
+
+    def recorded(self) -> dict[str, Any]:
+        """The table of `points`, if there is one, as an argument that a result records."""
+        columns = {}
+        for name, values in self.table.items() if not self.is_trial else ():
+            if isinstance(values, Column):
+                values = list(values.written())
+            columns[name] = list(values) if getattr(values, "dtype", None) == "O" else values
+        return {"points": columns} if columns else {}
 
     def _positions(self, rows: Any) -> dict[str, Any]:
         """Where in each swept parameter's values these rows are."""
@@ -97,7 +120,7 @@ class Sweep:
         counters = {d: (d, np.arange(n)) for d, n in self.sizes.items() if d not in self.axes}
         return {
             name: (name if name in self.axes else "point", _coordinate(values))
-            for name, values in self.swept.items()
+            for name, values in self.shown.items()
         } | counters
 
     def where(self, affected: Any) -> str:
@@ -147,6 +170,8 @@ def _dimensions(value: Any) -> int:
 def _sequence(values: Any, where: str, demand: str) -> Any:
     if _dimensions(values) != 1 or len(values) == 0:
         raise InputError(f"{where} must be {demand}.")
+    if isinstance(values, Column):
+        return values
     is_array = isinstance(values, np.ndarray)
     if not isinstance(values, range) and not (is_array and values.dtype.kind != "f"):
         gaps = np.isnan(values) if is_array else [isinstance(v, float) and v != v for v in values]
@@ -180,7 +205,7 @@ def _table(points: Any, params: Container[str]) -> dict[str, Any]:
         if name in params:
             raise InputError(f"{name!r} is in both params and points. Remove it from one.")
         where, demand = f"points[{name!r}]", "a flat, non-empty list. Put single values in params"
-        table[name] = _sequence(as_written(points[name], where), where, demand)
+        table[name] = _sequence(as_swept(points[name], where), where, demand)
     if len({len(values) for values in table.values()}) > 1:
         lengths = ", ".join(f"{name!r} has {len(values):,}" for name, values in table.items())
         raise InputError(
@@ -193,6 +218,7 @@ def _table(points: Any, params: Container[str]) -> dict[str, Any]:
 def _first_equal(values: Any) -> Integers:
     """For each value, the first position that holds the same. True and 1 are not the same."""
     first: dict[Any, int] = {}
+    values = values.values if isinstance(values, Column) else values
     return np.array([first.setdefault(identity(value), at) for at, value in enumerate(values)])
 
 

@@ -12,9 +12,10 @@ from fcblock.compile.compiler import compile_circuit
 from fcblock.compile.unit_inference import scales_of, unit_size
 from fcblock.errors import InputError, SolverError, collected_warnings
 from fcblock.model.model import Model
-from fcblock.units import notation
 from fcblock.units.kinds import Value
+from fcblock.units.values import Column
 from solvers.execution.executors import Progress
+from solvers.execution.points import TrialPoints
 from solvers.fitting.sizes import written
 from solvers.linear.types import Floats, Integers
 
@@ -30,7 +31,7 @@ class Device:
     units: Mapping[str, str]
     """Those of the columns that it will be given."""
     workers: int | None = 1
-    tick: Progress | None = None
+    report: Progress | None = None
     """Is called often, and raises to cancel."""
 
     def point(self, values: Mapping[str, Any]) -> dict[str, Value]:
@@ -47,7 +48,7 @@ class Device:
             rows = slice(first, first + _ROWS_AT_ONCE)
             try:
                 with collected_warnings():
-                    result = self._solve_bare({name: x[rows] for name, x in columns.items()})
+                    result = self._solve({n: x[rows] for n, x in columns.items()}, is_trial=True)
             except SolverError:
                 continue
             current = result.variables["current"]
@@ -55,39 +56,25 @@ class Device:
             found[rows] = size * np.take_along_axis(current.values, contact[rows, None], 1)[:, 0]
         return found
 
-    def _solve_bare(self, columns: Mapping[str, Floats]) -> xr.Dataset:
-        """Each column goes in as bare numbers, which are much faster to read than quantities."""
-        circuit, params = self.circuit.copy(), dict(self.fixed)
-        points: dict[str, Floats] = {}
-        for index, (name, values) in enumerate(columns.items()):
-            unit = self.units[name]
-            if points and (values == values[0]).all():
-                params[name] = written(values[0], unit)
-                continue
-            bare = f"column_{index}_of_the_fit"
-            circuit.parameter(bare, 0)
-            params[name], points[bare] = f"{bare} * 1 {unit}" if unit else bare, values
-        return self._solve(circuit, params, points)
-
-    def _solve(self, circuit: Circuit, params: Any, points: Any, **more: Any) -> xr.Dataset:
-        how = {"workers": self.workers, "progress": self.tick, "joint": False}
-        return self.solve(circuit, params=params, points=points, **how, **more)
+    def _solve(self, columns: Mapping[str, Floats], is_trial: bool, **more: Any) -> xr.Dataset:
+        swept = [name for name, values in columns.items() if np.ptp(values)]
+        swept = swept or list(columns)[: int(is_trial)]  # A trial needs a result for each row.
+        params = self.point({name: x[0] for name, x in columns.items() if name not in swept})
+        table = {name: Column(columns[name], self.units[name]) for name in swept}
+        points = TrialPoints(table) if is_trial else table or None
+        how = {"workers": self.workers, "progress": self.report, "joint": False}
+        return self.solve(self.circuit, params=params, points=points, **how, **more)
 
     def doubts(self, columns: Mapping[str, Floats], slope_by: str) -> tuple[list[Warning], float]:
         """The solver's warnings in the user's names and units, and its currents' relative error.
 
         If the data are a conductance, the solver judges what it leaves out against that too.
         """
-        swept = [name for name, values in columns.items() if np.ptp(values)]
-        params = self.point({name: x[0] for name, x in columns.items() if name not in swept})
-        points = {name: notation.with_unit(columns[name], self.units[name]) for name in swept}
         with collected_warnings() as found:
             try:
-                result = self._solve(
-                    self.circuit, params, points or None, conductance=slope_by or None
-                )
+                result = self._solve(columns, is_trial=False, conductance=slope_by or None)
             except InputError:  # It differentiates only by a bias that moves nothing but sources.
-                result = self._solve(self.circuit, params, points or None)
+                result = self._solve(columns, is_trial=False)
         error = np.nansum(np.square(np.asarray(result.get("current_error", 0))))
         share = np.sqrt(error / (np.nansum(result["current"].values ** 2) or 1))
         return list({str(each): each for each in found}.values()), float(share)

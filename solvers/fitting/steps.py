@@ -62,4 +62,4 @@ def _run_step(
     report: Progress,
 ) -> tuple[str, Any]:
     name, item = task
-    return name, function(objective.on(workers=workers, tick=lambda _: report(0.0)), item)
+    return name, function(objective.on(workers=workers, report=lambda _: report(0.0)), item)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pint
 import pytest
 import xarray as xr
 
@@ -13,6 +14,8 @@ import solvers
 import validation
 from fcblock import AccuracyWarning, InputError, presets
 from fcblock.files.provenance import recover
+from fcblock.units.values import Column
+from solvers.execution.points import Sweep
 
 ISLAND = presets.single_electron_transistor()
 TABLE = {"bias": [0.3, 0.2, 0.3], "kT": [0.02, 0.03, 0.04]}
@@ -145,3 +148,23 @@ def test_changing_one_results_labels_spares_the_next():
         with contextlib.suppress(ValueError):  # Read-only.
             first[name].values[:] = 99
     xr.testing.assert_identical(solvers.steady_state(ISLAND), expected)
+
+
+@pytest.mark.parametrize("argument", ["params", "points"])
+@pytest.mark.parametrize("name", ["steady_state", "simulate"])
+def test_an_array_with_a_unit_goes_in_as_numbers_and_gives_what_text_gives(
+    name, argument, tmp_path
+):
+    diode = fcblock.Circuit(kT="4 K", parameters={"bias": "1 V"})
+    diode.source("top", "bias")
+    diode.junction("barrier", "top", "ground", conductance="1 µS")
+    solve = getattr(solvers, name)
+    options = {"duration": "9 ns", "seed": 1} if name == "simulate" else {"conductance": "bias"}
+    numbers = np.array([0, 1 / 3, 2])
+    text = tuple(f"{number!r} mV" for number in numbers.tolist())
+    expected = solve(diode, **{argument: {"bias": text}}, checkpoint=tmp_path, **options)
+    for values in (Column(numbers, "mV"), numbers * pint.get_application_registry().mV):
+        given = {"params": None, argument: {"bias": values}}
+        assert isinstance(Sweep(**given).swept["bias"], Column)
+        xr.testing.assert_identical(solve(diode, **given, **options), expected)
+        xr.testing.assert_identical(solve(diode, **given, checkpoint=tmp_path, **options), expected)

@@ -250,3 +250,17 @@ def test_laboratory_data_need_units(curve):
     curve["bias"].attrs["units"] = "mV"
     with pytest.raises(InputError, match="measured current has no unit"):
         solvers.fit(device, curve, vary=vary)
+
+
+def test_only_the_best_fit_is_checked_for_omissions(dot, exact, measured, monkeypatch):
+    checks = []
+    monkeypatch.setattr(
+        "solvers.execution.driver.check_omissions", lambda *_: checks.append(1) or ({}, "")
+    )
+    dot.parameter("order", 0.2)  # A name that the result of a sweep has for something else.
+    dot.parameter("level", "order")
+    bias = np.linspace(-2, 2, 21)
+    data = measured(exact(bias, level=0.3), 1e-3, bias=bias)
+    found = solvers.fit(dot, data, vary={"order": (0, 1)}, effort=0.2, seed=1)
+    assert abs(found.order - 0.3) < 5 * found.order_error < 0.01
+    assert len(checks) == 1
