@@ -100,15 +100,6 @@ def reshaping_parameters(
     ]
 
 
-def source_voltages(
-    circuit: Circuit, fixed: Mapping[str, Value], columns: Mapping[str, Any]
-) -> NDArray[np.float64] | None:
-    """[point, source] The sources' voltages, or None if the points have no common structure."""
-    netlist = _flatten_columns(circuit, fixed, columns)
-    count = len(next(iter(columns.values())))
-    return None if netlist is None else _voltages(Wiring(netlist), count)
-
-
 def moves_only_sources(circuit: Circuit, fixed: Mapping[str, Value], name: str, value: Any) -> bool:
     """Whether a parameter enters nothing but the voltages of sources."""
     netlist = _flatten_columns(circuit, fixed, {name: [value]})

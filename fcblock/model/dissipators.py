@@ -31,6 +31,11 @@ from fcblock.units.kinds import check_number
 
 APPROACHES = ("pauli", "lindblad", "redfield")
 
+SINGULAR = (
+    "the Lamb shift is infinite for a transition that lies exactly at a Fermi level at kT = 0. "
+    "Raise kT, or set lamb_shift=False"
+)
+
 _NOTICEABLE = 3e-3  # The angle by which an uncertain level shift may mix two states.
 
 

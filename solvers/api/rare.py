@@ -14,8 +14,9 @@ from fcblock.model.model import Model
 from fcblock.units.kinds import Value, check_number
 from fcblock.units.values import as_dict
 from solvers.api.trajectories import MAX_POINTS, simulate
+from solvers.equations.coherent.doubts import reasons_against_rates
 from solvers.execution.blas import one_blas_thread
-from solvers.execution.blocks import Variables
+from solvers.execution.blocks import Answer
 from solvers.execution.checkpoints import choose_seed
 from solvers.execution.driver import Driver, Execution, point_by_point
 from solvers.execution.executors import Progress, worker_count
@@ -90,13 +91,13 @@ def rare_events(
     max_seconds = check_number(max_seconds, "positive", "max_seconds")
     how = Execution(workers, cluster, checkpoint, progress)
     driver = Driver("rare_events", circuit, sweep, how)
-    for model in driver.models():
+    for model in driver.models(reasons_against_rates):
         refuse_unsupported(model)
     request = _request(circuit, driver.model, call)
     threads = 1 if cluster is not None else max(worker_count(workers) // sweep.size, 1)
     solve = functools.partial(_solve, request, rtol, max_seconds, seed, threads)
     with one_blas_thread():  # Also for one point, which samples on all cores.
-        return driver.run(point_by_point(solve), call)
+        return driver.run(point_by_point(solve, reasons_against_rates), call)
 
 
 def _request(circuit: Circuit, model: Model, call: dict[str, Any]) -> Request:
@@ -116,6 +117,6 @@ def _solve(
     model: Model,
     row: int,
     report: Progress,
-) -> Variables:
+) -> Answer:
     point = Point(Job(model, request), rtol, max_seconds, seed, row, threads)
     return describe(solve_point(point, report))

@@ -10,33 +10,26 @@ import numpy as np
 import xarray as xr
 
 from fcblock.circuit import Circuit
-from fcblock.compile.combinations import check_heat
 from fcblock.compile.compiler import reshaping_parameters
 from fcblock.errors import InputError, unknown_name
-from fcblock.model.dissipators import PAULI, Approach
 from fcblock.model.initial_state import MAX_ISLAND_ELECTRONS
-from fcblock.model.numbers import Numbers
-from fcblock.model.structure import ISLAND, Structure
+from fcblock.model.structure import ISLAND
+from fcblock.results.statistics import chosen_contacts
 from fcblock.units.kinds import Value, check_number
 from fcblock.units.values import as_dict
-from solvers.api.free_wires import checked_rtol, with_free_wires
-from solvers.equations.coherent.doubts import reasons_against
-from solvers.equations.coherent.steady import SteadySolver
-from solvers.equations.rates.problem import Request
-from solvers.equations.rates.solve import solve_points
-from solvers.equations.rates.state_space import read_initial, require_fixed_voltages
+from solvers.equations.formulation import Formulation, SteadyRequest
+from solvers.equations.rates.state_space import read_initial
 from solvers.equations.rates.variables import MAX_JOINT_NUMBERS, complete
+from solvers.equations.supported import formulation_for
 from solvers.execution.blocks import Block
 from solvers.execution.driver import Driver, Execution, Group
 from solvers.execution.executors import Progress
 from solvers.execution.points import Sweep
-from solvers.observables.conductance import sensitivity
 
 MAX_ORDER = 12
 
 _ALGORITHMS = ("auto", "direct", "iterative")
-_TASK_WORK = 5e7  # Points times states squared.
-_MAX_TASK = 4096
+_RTOL_RANGE = (1e-9, 0.5)
 _BRIEF_SHARE = 64  # A call is brief if this many of it fit into one task.
 
 
@@ -84,7 +77,8 @@ def steady_state(
     workers : int, optional
         How many threads to use. By default, one for each core.
     conductance : str, optional
-        A parameter that sets source voltages. Adds the derivative of `current` by it.
+        A parameter that is a voltage. Adds the derivative of `current` by it, through sources,
+        levels and whatever else it enters.
     heat : bool, default False
         Adds `heat_current`, released into a molecule's electrode or both sides of a junction, and
         `bath_heat_current`.
@@ -133,44 +127,55 @@ def steady_state(
     initial = read_initial(initial)
     heat = check_number(heat, "flag", "heat")
     joint = None if joint is None else check_number(joint, "flag", "joint")
-    request = Request(
-        order, heat, algorithm, initial, _checked_ranges(island_ranges), every_class=True
-    )
-    rtol = checked_rtol(rtol)
+    ranges, rtol = _checked_ranges(island_ranges), checked_rtol(rtol)
     sweep = Sweep(params, points)
     sweep.refuse_names({"order"})
     how = Execution(workers, cluster, checkpoint, progress)
     driver = Driver("steady_state", circuit, sweep, how)
-    equation = Approach.read(approach, lamb_shift)
-    if not equation.is_coherent:
-        _check_model(driver.model, driver.model.numbers, request)
-    joint_states = {None: MAX_JOINT_NUMBERS / sweep.size, True: math.inf, False: 0}[joint]
+    model = driver.model
+    formulation = formulation_for(model, approach, lamb_shift)
+    joint_numbers = {None: MAX_JOINT_NUMBERS / sweep.size, True: math.inf, False: 0}[joint]
+    request = SteadyRequest(
+        order, heat, algorithm, initial, ranges, conductance, rtol, joint_numbers=joint_numbers
+    )
+    formulation.check(model, model.numbers, request.asked)
     arguments: dict[str, Any] = {
         "cumulants": order,
         "conductance": conductance,
         "heat": heat,
         "initial": initial,
-        "island_ranges": request.ranges,
+        "island_ranges": ranges,
         "joint": joint,
         "algorithm": algorithm,
+        **formulation.arguments,
     }
-    if equation.is_coherent:
-        solver = SteadySolver(equation, order, heat, conductance, initial, joint_states)
-        return solver.run(driver, arguments)
-    finish = functools.partial(complete, joint, workers)
-    if driver.model.wires:
+    if model.wires:
+        sweep.refuse_names({"wire", "voltage_bin", "bin_voltage"})
         arguments |= {"rtol": rtol, "contacts": contacts}
-        return with_free_wires(driver, request, arguments, joint_states, finish)
-    apart = reshaping_parameters(circuit, sweep.fixed, sweep.swept)
-    size = _task_size(driver.model)
-    is_bounded = ISLAND not in driver.model.site_spectrum  # An island's range may grow vastly.
+        if contacts is not None:
+            named = map(model.contacts.index, chosen_contacts(contacts, model.contacts))
+            request = dataclasses.replace(request, contacts=tuple(named))
+    size = formulation.task_size(model)
+    apart = reshaping_parameters(circuit, sweep.fixed, sweep.swept) if size > 1 else []
+    is_bounded = ISLAND not in model.site_spectrum  # An island's range may grow vastly.
     return driver.run(
-        functools.partial(_solve, request, conductance, joint_states, apart),
+        functools.partial(_solve, formulation, request, apart),
         arguments,
         groups=sweep.split(size, apart),
+        coords={"wire": np.array(model.wires, dtype=str)},
         is_brief=is_bounded and sweep.size * _BRIEF_SHARE <= size,
-        complete=finish,
+        complete=functools.partial(complete, joint, workers),
     )
+
+
+def checked_rtol(rtol: Any) -> float | None:
+    """That of a grid of wires."""
+    if rtol is None:
+        return None
+    rtol = check_number(rtol, "positive", "rtol")
+    if not _RTOL_RANGE[0] <= rtol <= _RTOL_RANGE[1]:
+        raise InputError(f"rtol must be from {_RTOL_RANGE[0]} to {_RTOL_RANGE[1]}, but is {rtol}.")
+    return float(rtol)
 
 
 def _checked_ranges(ranges: Any) -> dict[str, tuple[int, int]] | None:
@@ -187,46 +192,15 @@ def _checked_ranges(ranges: Any) -> dict[str, tuple[int, int]] | None:
     return checked
 
 
-def _check_model(model: Structure, numbers: Numbers, request: Request) -> None:
-    require_fixed_voltages(model, wires=True)
-    if request.heat:
-        check_heat(model, numbers)
-
-
-def _task_size(model: Structure) -> int:
-    states = math.prod(
-        10.0 if index == ISLAND else float(len(model.spectra[index].energy))
-        for index in model.site_spectrum
-    )
-    if states > 30_000:
-        return 1
-    slow = any(spectrum.virtual for spectrum in model.spectra)
-    return int(np.clip(_TASK_WORK / states**2, 8, 64 if slow else _MAX_TASK)) // 8 * 8
-
-
 def _solve(
-    request: Request,
-    conductance: str | None,
-    joint_states: float,
+    formulation: Formulation,
+    request: SteadyRequest,
     apart: list[str],
     group: Group,
     report: Progress,
 ) -> Iterator[Block]:
-    """`joint_states` is the most states for which to keep the joint probability."""
-    done = 0
-    request = dataclasses.replace(request, tick=lambda: report(done / len(group.rows)))
-    # These have one value in the group.
+    """The parameters named in `apart` have one value in the group."""
     settled = {name: group.columns[name][0] for name in apart}
     columns = {name: values for name, values in group.columns.items() if name not in apart}
-    for part, model, numbers in group._replace(
-        fixed=group.fixed | settled, columns=columns
-    ).compiled():
-        _check_model(model, numbers, request)
-        reasons = reasons_against(PAULI, model, numbers)
-        direction = None if conductance is None else sensitivity(part, conductance)
-        for block in solve_points(model, part.rows, numbers, direction, request):
-            notes = {**block.notes, "reasons": reasons}
-            if "joint" in notes and notes["joint"][0].shape[1] > joint_states:
-                del notes["joint"]
-            done += len(block.points)
-            yield block._replace(notes=notes)
+    group = group._replace(fixed=group.fixed | settled, columns=columns)
+    return formulation.steady(group, request, report)

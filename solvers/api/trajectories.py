@@ -28,6 +28,7 @@ from fcblock.results.labelling import output_unit
 from fcblock.results.variables import labels
 from fcblock.units.kinds import Value, check_number
 from fcblock.units.values import as_dict
+from solvers.equations.coherent.doubts import reasons_against_rates
 from solvers.execution.blocks import Block, Variables
 from solvers.execution.checkpoints import checkpoint_folder, choose_seed, sole_use
 from solvers.execution.driver import Driver, Execution
@@ -315,7 +316,7 @@ def _simulate(
             raise InputError("estimator='rates' needs approach='pauli'. Use 'counts'.")
         return simulate_jumps(driver, approach, request, call, dim, memory)
 
-    jobs = [job_for(model, request) for model in driver.models()]
+    jobs = [job_for(model, request) for model in driver.models(reasons_against_rates)]
     if is_regular and path is None and request.sample_count * jobs[0].traces.row_bytes > memory:
         raise InputError(str(MemoryLimitError.of(memory)))
     if doubts := [job.doubt for job in jobs if job.doubt]:

@@ -1,4 +1,4 @@
-"""The source voltages against time, cut into pieces within which they are smooth."""
+"""The source voltages against time, cut into stretches within which they are smooth."""
 
 import math
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from solvers.linear.types import Floats
 MAX_CORNERS = 1_000_000
 
 
-class Piece(NamedTuple):
-    """Voltages against the time since the piece began.
+class Stretch(NamedTuple):
+    """Voltages against the time since the stretch began.
 
     A short edge after a long idle time thus keeps all its digits.
     """
@@ -89,8 +89,8 @@ class Timeline:
         held = np.minimum(held, held[:, -1:])
         return held.ravel(), np.tile(np.append(values, values[-1]), len(held))
 
-    def piece(self, time: float, *, before: bool = False) -> Piece:
-        """The piece that goes on from `time`, or with `before` the one that leads up to it."""
+    def stretch(self, time: float, *, before: bool = False) -> Stretch:
+        """The stretch that goes on from `time`, or with `before` the one that leads up to it."""
         level, slope = self.constant.copy(), np.zeros(len(self.constant))
         for times, values, weights in self.lines:
             after = int(np.searchsorted(times, time, side="left" if before else "right"))
@@ -103,10 +103,10 @@ class Timeline:
             )
             slope += weights * rise
         phase = np.mod(self.phase + self.angular_frequency * time, 2 * math.pi)
-        return Piece(level, slope, self.amplitude, self.angular_frequency, phase)
+        return Stretch(level, slope, self.amplitude, self.angular_frequency, phase)
 
     def voltages(self, time: float, *, before: bool = False) -> Floats:
-        return self.piece(time, before=before).voltages(0.0)
+        return self.stretch(time, before=before).voltages(0.0)
 
     def extremes(self) -> Floats:
         """[case, source] Voltages that give each contact its least and its greatest drop."""

@@ -1,19 +1,18 @@
 """What a solver returns for some rows of a sweep, and how the pieces are joined."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from fcblock.errors import InputError
-from solvers.linear.types import Integers
+from solvers.execution.status import OK, Status, Statuses
+from solvers.linear.types import Floats, Integers
 
 Variables: TypeAlias = dict[str, xr.Variable]
 
-OK = "ok"
 MAX_NUMBERS = 500_000_000
 
 _RANGES = frozenset({"electron_number", "vibron_number", "transfer_number"})
@@ -26,30 +25,43 @@ class Block(NamedTuple):
 
     points: Integers
     """The rows."""
-    status: NDArray[np.object_]
-    """[point] "ok", or a word, a colon and a reason. Where the word is "failed", all is NaN."""
+    status: Statuses
+    """[point] Where a point has failed, all is NaN."""
     variables: Variables
     """In reduced units. One whose first dimension is not `point` is a coordinate."""
     notes: Mapping[str, Any] = {}
     """Arrays, lists and text that are not for the result. See `diagnostics.warn_of_doubts`."""
 
 
+class Answer(NamedTuple):
+    """The results for one point."""
+
+    variables: Variables
+    """In reduced units, without the dimension `point`."""
+    status: Status = OK
+    truncation: Floats | None = None
+    """[site] How much the edge of the kept states matters, from 0 to 1."""
+
+
 def solved(rows: Any, variables: Variables, **notes: Any) -> Block:
     """A block whose rows all went well."""
-    return Block(np.asarray(rows), np.full(len(rows), OK, dtype=object), variables, notes)
+    return Block(np.asarray(rows), OK.repeated(len(rows)), variables, notes)
 
 
 def failed(row: int, error: Exception) -> Block:
-    return Block(np.array([row]), np.array([f"failed: {error}"], dtype=object), {})
+    return Block(np.array([row]), Status.failure(error).repeated(1), {})
 
 
-def single(row: int, found: Mapping[str, Any], **notes: Any) -> Block:
-    """A block from one row's variables, among which may be its `status` and its `truncation`."""
-    variables = dict(found)
-    status = np.array([np.asarray(variables.pop("status", OK)).item()], dtype=object)
-    if "truncation" in variables:
-        notes["truncation"] = np.asarray(variables.pop("truncation"))[np.newaxis]
-    return Block(np.array([row]), status, with_point(variables), notes)
+def single(row: int, answer: Answer, **notes: Any) -> Block:
+    if answer.truncation is not None:
+        notes["truncation"] = answer.truncation[np.newaxis]
+    return Block(np.array([row]), answer.status.repeated(1), with_point(answer.variables), notes)
+
+
+def first_answer(block: Block, names: Container[str]) -> Answer:
+    """That of a block's first row, with only the variables of these names."""
+    variables = {name: item[0] for name, item in block.variables.items() if name in names}
+    return Answer(variables, block.status[0], block.notes.get("truncation", [None])[0])
 
 
 def with_point(variables: Mapping[str, xr.Variable]) -> Variables:

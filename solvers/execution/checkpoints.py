@@ -24,6 +24,7 @@ from fcblock.errors import InputError, notify
 from fcblock.units.values import as_written
 from solvers.execution.blocks import Block
 from solvers.execution.migration import blocks_of_format_1, same_circuit
+from solvers.execution.status import read_statuses
 
 CHECKPOINT_FORMAT = 2
 _CALL_FILE = "call.json"
@@ -75,7 +76,7 @@ class Checkpoint:
     def keep(self, blocks: Sequence[Block]) -> None:
         """Save a finished task, and drop what its rows saved while they ran."""
         rows = np.unique(np.concatenate([block.points for block in blocks]))
-        plain = [[b.points, b.status.tolist(), b.variables, dict(b.notes)] for b in blocks]
+        plain = [[b.points, list(map(str, b.status)), b.variables, dict(b.notes)] for b in blocks]
         try:
             self.save(f"finished-{rows[0]}", plain)
             for row in rows.tolist():
@@ -93,7 +94,7 @@ class Checkpoint:
             if kind == "result":
                 blocks += blocks_of_format_1(method, int(task), stored)
             else:
-                blocks += [Block(r, np.array(s, dtype=object), v, n) for r, s, v, n in stored]
+                blocks += [Block(r, read_statuses(s), v, n) for r, s, v, n in stored]
         return blocks
 
     def _tasks(self) -> list[tuple[str, ...]]:

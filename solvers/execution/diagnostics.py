@@ -10,23 +10,21 @@ from fcblock.errors import AccuracyWarning, TruncationWarning, percent, warn
 from fcblock.model.model import Model
 from fcblock.results import doubts
 from fcblock.results.variables import labels
-from solvers.execution.blocks import OK, Block, join
+from solvers.execution.blocks import Block, join
 from solvers.execution.points import Sweep
+from solvers.execution.status import Statuses, Verdict, verdicts
 
 
-def report_status(sweep: Sweep, status: NDArray[np.object_]) -> NDArray[np.bool_]:
-    """Warn once for each word that starts a status other than "ok". Returns the failed rows."""
-    doubtful = np.flatnonzero(status != OK)
-    words = np.array([text.partition(": ")[0] for text in status[doubtful]])
-    has_failed = np.zeros(len(status), dtype=bool)
-    for word in dict.fromkeys(words[words != "partial"].tolist()):  # That one casts no doubt.
-        affected = has_failed if word == "failed" else np.zeros(len(status), dtype=bool)
-        affected[doubtful[words == word]] = True
-        reason = status[affected.argmax()].partition(": ")[2].rstrip(".")
-        opening = "No result" if word == "failed" else f"The result is {word}"
+def report_status(sweep: Sweep, status: Statuses) -> NDArray[np.bool_]:
+    """Warn once for each verdict that casts doubt on the result. Returns the failed rows."""
+    found = verdicts(status)
+    for verdict in map(Verdict, dict.fromkeys(found[found > Verdict.PARTIAL].tolist())):
+        affected = found == verdict
+        reason = status[affected.argmax()].reason.rstrip(".")
+        opening = "No result" if verdict == Verdict.FAILED else f"The result is {verdict.word}"
         where = sweep.where(affected)
         warn(f"{opening}{where}: {reason}. See the variable `status`.", AccuracyWarning)
-    return has_failed
+    return found == Verdict.FAILED
 
 
 def warn_of_doubts(sweep: Sweep, model: Model, blocks: Sequence[Block], known: set[str]) -> None:

@@ -18,7 +18,6 @@ from fcblock.compile.compiler import compile_circuit, compile_points, take
 from fcblock.compile.usage import check_effect
 from fcblock.errors import InputError, SolverError
 from fcblock.files.provenance import describe_call
-from fcblock.model.dissipators import PAULI, Approach
 from fcblock.model.left_out import waveform_reasons
 from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
@@ -27,14 +26,14 @@ from fcblock.results import doubts
 from fcblock.results.labelling import Array
 from fcblock.results.variables import labelled_result, labels
 from fcblock.units.kinds import Value
-from solvers.equations.coherent.doubts import reasons_against
 from solvers.execution import diagnostics
 from solvers.execution.blas import one_blas_thread
-from solvers.execution.blocks import Block, Variables, failed, join, single
+from solvers.execution.blocks import Answer, Block, Variables, failed, join, single
 from solvers.execution.checkpoints import Checkpoint, open_checkpoint, sole_use
-from solvers.execution.executors import Progress, run_tasks
+from solvers.execution.executors import Progress, part_of, run_tasks
 from solvers.execution.omissions import check_omissions
 from solvers.execution.points import Sweep
+from solvers.execution.status import Verdict, in_words
 from solvers.linear.types import Integers
 
 _STATUS = {"long_name": '"ok", or what went wrong'}
@@ -89,6 +88,8 @@ Solver: TypeAlias = Callable[[Group, Progress], Iterable[Block]]
 """Must be picklable, must not warn, and calls its second argument often, which raises to cancel."""
 Completion: TypeAlias = Callable[[Variables, Variables, Sequence[Block]], None]
 """May change the joined variables and coordinates, given all the blocks."""
+Check: TypeAlias = Callable[[Structure, Numbers], dict[str, str]]
+"""Gives the reasons to doubt a solver's approximations, by their cause."""
 
 
 class Driver:
@@ -109,11 +110,11 @@ class Driver:
             raise
         check_effect(circuit, sweep.written)
 
-    def models(self, approach: Approach = PAULI) -> list[Model]:
+    def models(self, check: Check) -> list[Model]:
         """Compile every point and warn of doubtful rates now, before a run that may take hours."""
         rows = range(self.sweep.repeats, self.sweep.size, self.sweep.repeats)
         models = [self.model, *(compile_circuit(self.circuit, self.sweep.point(r)) for r in rows)]
-        reasons = dict(x for m in models for x in _reasons(approach, m).items())
+        reasons = dict(x for m in models for x in _reasons(check, m).items())
         doubts.warn_of(reasons)
         self._known_doubts.update(reasons)
         self._models = models
@@ -162,9 +163,11 @@ class Driver:
         status = np.empty(sweep.size, dtype=object)
         for block in blocks:
             status[block.points] = block.status
-        is_lone_failure = sweep.size == 1 and not sweep.sizes and status[0].startswith("failed")
+        is_lone_failure = (
+            sweep.size == 1 and not sweep.sizes and status[0].verdict == Verdict.FAILED
+        )
         if is_lone_failure or not any(block.variables for block in blocks):
-            raise SolverError(status[0].removeprefix("failed: "))
+            raise SolverError(status[0].reason)
 
         variables, own_coords = join(blocks, sweep.size)
         has_failed = diagnostics.report_status(sweep, status)
@@ -185,7 +188,7 @@ class Driver:
             d: (d, v) for d, v in {**labels(self.model), **(coords or {})}.items() if d in dims
         }
         arrays = {name: _unfolded(item, sweep) for name, item in variables.items()}
-        text = status if sweep.sizes else status.astype(str)  # A lone text is no object.
+        text = in_words(status) if sweep.sizes else status.astype(str)  # A lone text is no object.
         arrays["status"] = _unfolded(Array(("point",), text, _STATUS), sweep)
         all_coords = {
             name: Array((dim,), np.asarray(values), {})
@@ -232,8 +235,8 @@ class Driver:
         return sorted(blocks, key=lambda block: block.points[0])
 
 
-def _reasons(approach: Approach, model: Model) -> dict[str, str]:
-    return reasons_against(approach, model, model.numbers) | waveform_reasons(model)
+def _reasons(check: Check, model: Model) -> dict[str, str]:
+    return check(model, model.numbers) | waveform_reasons(model)
 
 
 def _run_group(solver: Solver, group: Group, report: Progress) -> list[Block]:
@@ -248,18 +251,13 @@ def _unfolded(item: Array | xr.Variable, sweep: Sweep) -> Array:
     return Array(dims, data, item.attrs)
 
 
-def point_by_point(
-    solve: Callable[[Model, int, Progress], Mapping[str, Any]], approach: Approach = PAULI
-) -> Solver:
-    """A solver from ``solve(model, row, report)``, which gives the variables of one point.
-
-    They may include a `status` and a `truncation`. A SolverError fails only that point.
-    """
-    return functools.partial(_solve_each, solve, approach)
+def point_by_point(solve: Callable[[Model, int, Progress], Answer], check: Check) -> Solver:
+    """A solver from ``solve(model, row, report)``. A SolverError fails only its own point."""
+    return functools.partial(_solve_each, solve, check)
 
 
 def _solve_each(
-    solve: Callable[..., Any], approach: Approach, group: Group, report: Progress
+    solve: Callable[..., Answer], check: Check, group: Group, report: Progress
 ) -> Iterator[Block]:
     for index, row in enumerate(group.rows.tolist()):
         model = group.model(index)
@@ -268,9 +266,4 @@ def _solve_each(
         except SolverError as error:
             yield failed(row, error)
         else:
-            yield single(row, found, reasons=_reasons(approach, model))
-
-
-def part_of(report: Progress, index: int, count: int) -> Progress:
-    """Reports the progress of one of `count` equal parts as that of the whole."""
-    return lambda fraction: report((index + fraction) / count)
+            yield single(row, found, reasons=_reasons(check, model))

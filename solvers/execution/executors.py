@@ -131,3 +131,8 @@ def _run_on_threads(
             with event.install_listener("numba:run_pass", _StopCompiling(working)):
                 pool.shutdown()
             raise
+
+
+def part_of(report: Progress, index: int, count: int) -> Progress:
+    """Reports the progress of one of `count` equal parts as that of the whole."""
+    return lambda fraction: report((index + fraction) / count)

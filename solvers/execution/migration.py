@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from solvers.execution.blocks import Block, single, with_point
+from solvers.execution.blocks import Answer, Block, single, with_point
+from solvers.execution.status import read_statuses
 
 _LATER_SWITCHES = ("noisy", "gap", "dynes", "cotunneling", "reorganization", "broadening")
 """Keywords that circuits have gained since format 1, and that change nothing while they are off."""
@@ -29,9 +30,16 @@ def blocks_of_format_1(method: str, task: int, stored: Any) -> list[Block]:
         return [_steady_block(reasons, *part) for part in parts]
     if method == "simulate":
         notes = {"at_edge": stored["at_edge"], "omitted": with_point(stored["omitted"])}
-        return [single(task, stored["variables"], row_count=stored["row_count"], **notes)]
+        return [single(task, _answer(stored["variables"]), row_count=stored["row_count"], **notes)]
     variables, reasons = (stored, {}) if method == "rare_events" else stored
-    return [single(task, variables, reasons=reasons)]
+    return [single(task, _answer(variables), reasons=reasons)]
+
+
+def _answer(variables: dict[str, Any]) -> Answer:
+    """Format 1 kept the status and the truncation among the variables."""
+    (status,) = read_statuses([np.asarray(variables.pop("status", "ok")).item()])
+    truncation = variables.pop("truncation", None)
+    return Answer(variables, status, None if truncation is None else np.asarray(truncation))
 
 
 def _steady_block(
@@ -39,4 +47,4 @@ def _steady_block(
 ) -> Block:
     notes = {"joint": joint, "truncation": truncation, "reasons": reasons}
     notes = {name: note for name, note in notes.items() if note is not None}
-    return Block(rows, np.array(status, dtype=object), variables, notes)
+    return Block(rows, read_statuses(status), variables, notes)

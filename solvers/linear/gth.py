@@ -122,7 +122,7 @@ def _statistics(network: Network, out: Output) -> Statistics:
             bound += np.log1p(np.abs(np.nan_to_num(gross, neginf=0)) / 300)
         else:
             # A lost flux may have led to a state that then holds the system for the slowest time.
-            lost = _LOST_FLUX * network.strongest * max(1, network.moves.weight.max(initial=0))
+            lost = _LOST_FLUX * network.max_prefactor * max(1, network.moves.weight.max(initial=0))
             sound = lost * out.slowest < _NEGLIGIBLE_PROBABILITY
             reach = np.logaddexp(0, np.log(out.slowest)[:, None, None] + gross)
             hidden = np.log(lost * factorials) + orders * reach

@@ -11,19 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fcblock.jit import lean
-from solvers.equations.rates.jumps import Jumps
 from solvers.linear.types import Floats, Integers
 
 
 class Band:
     """Where each jump's rate belongs in the banded matrix."""
 
-    def __init__(self, jumps: Jumps) -> None:
-        origin, target = jumps.origin.astype(int), jumps.target.astype(int)
+    def __init__(self, size: int, origin: NDArray[Any], target: NDArray[Any]) -> None:
+        origin, target = origin.astype(int), target.astype(int)
         self.width = int(np.abs(origin - target).max(initial=0))
-        self.shape = (jumps.size, 2 * self.width + 1)
+        self.shape = (size, 2 * self.width + 1)
         self.cell = origin * self.shape[1] + target - origin + self.width
-        last = np.arange(jumps.size)
+        last = np.arange(size)
         np.maximum.at(last, np.minimum(origin, target), np.maximum(origin, target))
         self.last: Integers = np.maximum.accumulate(last)
         """[state] The highest state that it is joined to when its turn comes."""

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from fcblock.errors import SolverError
-from solvers.equations.rates.counters import recur
 from solvers.linear.gauge import tree_potentials
 from solvers.linear.multigrid import (
     FAINT_FLUX,
@@ -23,6 +22,7 @@ from solvers.linear.network import (
     exceeds_tolerance,
     fano_of,
 )
+from solvers.linear.perturbation import chain_cumulants
 from solvers.linear.types import Floats
 from solvers.linear.wide import log_size
 
@@ -39,8 +39,10 @@ _MARGIN = 300  # The error, over the change in one cycle.
 _RESOLVED = 1e-240  # Smaller probabilities feel the floor.
 
 
-def iterate(network: Network, factors: Floats, order: int, tick: Callable[[], None]) -> Statistics:
-    """Solve one point of a network that is one closed class. `tick` is called every cycle."""
+def iterate(
+    network: Network, factors: Floats, order: int, check_interrupt: Callable[[], None]
+) -> Statistics:
+    """Solve one point of one closed class. `check_interrupt` runs each cycle."""
     moves, size = network.moves, network.size
     rate = network.rates(factors)
     moving = (moves.origin != moves.target) & (rate > SMALLEST_RATE)
@@ -48,7 +50,7 @@ def iterate(network: Network, factors: Floats, order: int, tick: Callable[[], No
     gain = sparse.csr_array(entries, shape=(size, size))
     del entries, moving, rate
     with np.errstate(all="ignore"):  # An overflow ends as a failure to converge.
-        probability, change = balance(gain, tick)
+        probability, change = balance(gain, check_interrupt)
     flux_error = network.rounding + _MARGIN * change
     if not flux_error < LOOSE_TOLERANCE:
         raise SolverError(
@@ -64,12 +66,14 @@ def iterate(network: Network, factors: Floats, order: int, tick: Callable[[], No
     by_kind = np.bincount(moves.kind, flux, len(factors))
     potential = tree_potentials(moves, flux, network.counts, size)
     del flux
-    accumulate = Accumulator(gain, probability, flux_error, tick)
+    accumulate = Accumulator(gain, probability, flux_error, check_interrupt)
     cumulants, error = np.zeros((2, network.counts.shape[1], order))
     for counter in range(len(cumulants)):
         count = network.gauged(counter, potential)
         with np.errstate(all="ignore"):  # An overflow ends as an unresolved cumulant.
-            cumulants[counter], bound = recur(moves, rate, count, probability, accumulate, order)
+            cumulants[counter], bound = chain_cumulants(
+                moves, rate, count, probability, accumulate, order
+            )
         error[counter] = flux_error * np.array(bound) + (0 if resolved.all() else _RESOLVED)
     parts = (
         np.where(resolved, probability, 0),
@@ -92,7 +96,7 @@ def _fluxes(gain: sparse.csr_array, probability: Floats) -> sparse.csr_array:
 
 def balance(
     gain: sparse.csr_array,
-    tick: Callable[[], None],
+    check_interrupt: Callable[[], None],
     guess: Floats | None = None,
     target: float = TARGET,
 ) -> tuple[Floats, float]:
@@ -105,14 +109,14 @@ def balance(
         levels += build_levels(_fluxes(gain, probability))
         before = probability
         for _ in range(3):
-            tick()
+            check_interrupt()
             probability = balance_cycle(levels, gain.data, probability)
         moved = np.abs(np.log(probability / before))[probability > _RESOLVED]
         if (moved.max() if guess is None else moved.mean()) < 1:
             break
 
     def cycle(logarithm: Floats) -> Floats:
-        tick()
+        check_interrupt()
         trial = np.maximum(probability * np.exp(logarithm), FLOOR)
         return np.log(balance_cycle(levels, gain.data, trial / trial.sum()) / probability)
 
@@ -171,10 +175,15 @@ class Accumulator:
         gain: sparse.csr_array,
         probability: Floats,
         unit: float,
-        tick: Callable[[], None],
+        check_interrupt: Callable[[], None],
         target: float = TARGET,
     ) -> None:
-        self.gain, self.probability, self.unit, self.tick = gain, probability, unit, tick
+        self.gain, self.probability, self.unit, self.check_interrupt = (
+            gain,
+            probability,
+            unit,
+            check_interrupt,
+        )
         self.target = target
         self.cycle: LinearCycle | None = None
 
@@ -187,7 +196,7 @@ class Accumulator:
         resolved = np.where(linear.out[0] > 1e30 * FAINT_FLUX, 1.0, 0.0)
 
         def cycle(u: Floats) -> Floats:
-            self.tick()
+            self.check_interrupt()
             u = linear(probability * values, u)
             return u - probability @ u
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from fcblock.jit import lean
+from solvers.linear.transitions import sum_by
 from solvers.linear.types import Floats
 
 FLOOR = 1e-290
@@ -38,10 +39,6 @@ class Level(NamedTuple):
     """[link] Its link on the next level, or −1 within a group."""
 
 
-def sums_by(index: NDArray, values: Floats, size: int = 0) -> Floats:
-    return np.bincount(index, values, size).astype(float, copy=False)
-
-
 def build_levels(flux: sparse.csr_array) -> list[Level]:
     """The hierarchy of ever coarser chains, from the fluxes [target, origin] of a closed class."""
     levels = []
@@ -61,7 +58,7 @@ def build_levels(flux: sparse.csr_array) -> list[Level]:
         members, slot = np.argsort(group, kind="stable"), np.full(groups, -1, np.int32)
         _merge_links(levels[-1], members, slot, coarse_start, coarse_origin)
         links = coarse_start[-1]
-        summed = sums_by(merged + 1, flux.data, links + 1)[1:]
+        summed = sum_by(merged + 1, flux.data, links + 1)[1:]
         entries = (summed, coarse_origin[:links].copy(), coarse_start)
         flux = sparse.csr_array(entries, shape=(groups, groups))
 
@@ -141,14 +138,14 @@ def balance_cycle(levels: list[Level], rate: Floats, probability: Floats, depth:
     if size == 1:
         return probability
     sweeps, visits = _schedule(depth, size)
-    out, nothing = sums_by(level.origin, rate, size), np.zeros(size)
+    out, nothing = sum_by(level.origin, rate, size), np.zeros(size)
 
     def relaxed(x: Floats) -> Floats:
         _relax(level, rate, out, nothing, x, sweeps)
         return np.maximum(x * (total / x.sum()), FLOOR)
 
     probability = relaxed(probability.copy())
-    grouped = sums_by(level.group, probability)
+    grouped = sum_by(level.group, probability)
     share = probability / grouped[level.group]
     coarse_rate = np.maximum(_coarse(levels, depth, rate, share), FLOOR)
     for _ in range(visits):
@@ -170,7 +167,7 @@ class LinearCycle:
         for depth, level in enumerate(self.levels[:-1]):
             size, anchor = len(level.group), self.anchor[-1]
             self.target.append(np.repeat(np.arange(size, dtype=np.int32), np.diff(level.start)))
-            out = sums_by(self.target[depth], self.flux[depth], size)
+            out = sum_by(self.target[depth], self.flux[depth], size)
             if depth:
                 # The gains within the likeliest cluster cancel. Where little leaves it, their
                 # rounding would swamp the other states, so its value stays put.
@@ -182,7 +179,7 @@ class LinearCycle:
             self.out.append(out)
             self.anchor.append(level.group[anchor])
             self.flux.append(_coarse(self.levels, depth, self.flux[depth], np.ones(size)))
-            probability = sums_by(level.group, probability)
+            probability = sum_by(level.group, probability)
 
     def __call__(
         self, gain: Floats, x: Floats, flow: Floats | None = None, depth: int = 0
@@ -198,13 +195,13 @@ class LinearCycle:
         sweeps, visits = _schedule(depth, size)
         flux, x, total = self.flux[depth], x.copy(), gain
         if flow is not None:
-            total = gain + sums_by(self.target[depth], flow, size)
-            total -= sums_by(level.origin, flow, size)
+            total = gain + sum_by(self.target[depth], flow, size)
+            total -= sum_by(level.origin, flow, size)
         _relax(level, flux, self.out[depth], total, x, sweeps)
         coarse_flow = _coarse(self.levels, depth, flux, x)
         if flow is not None:
             _restrict(level, flow, np.ones(size), coarse_flow)
-        coarse_gain = sums_by(level.group, gain)
+        coarse_gain = sum_by(level.group, gain)
         correction = np.zeros(len(coarse_gain))
         for _ in range(visits):
             correction = self(coarse_gain, correction, coarse_flow, depth + 1)

@@ -1,5 +1,6 @@
-"""What every stationary method is given, and what it returns."""
+"""States and the moves between them, and what a stationary method finds out about them."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,7 +11,8 @@ from scipy import sparse
 
 from fcblock.memo import remembered
 from solvers.linear.elimination_order import Plan, neighbours, plan_reduction
-from solvers.linear.transitions import Transitions
+from solvers.linear.gauge import tree_potentials
+from solvers.linear.transitions import Transitions, sum_by
 from solvers.linear.types import Floats, Integers
 from solvers.linear.wide import quotient
 
@@ -34,19 +36,22 @@ def _shared_plan(ends: bytes, size: int, reference: int, max_entries: int) -> Pl
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """States, transitions and counters, with nothing of the circuit behind them."""
+    """States, transitions and counters, with nothing of the circuit behind them.
+
+    The weights of the moves are their rates, unless a method is also given factors for their kinds.
+    """
 
     size: int
     moves: Transitions
     counts: Floats
     """[kind, counter]"""
-    rounding: float
+    rounding: float = 0.0
     """The relative error of a rate, with a margin for that of the reduction."""
-    underflows: bool
+    underflows: bool = False
     """Whether a rate of zero may stand for a positive one."""
-    strongest: float = 1.0
-    """A bound on what has multiplied a rate law, in the factors, after it may have underflowed."""
-    _plans: dict[tuple[int, int], Plan | None] = field(default_factory=dict)
+    max_prefactor: float = 1.0
+    """The largest prefactor of a rate, which bounds the error from underflow."""
+    _plans: dict[tuple[int, int], Plan | None] = field(default_factory=dict, init=False)
 
     @functools.cached_property
     def start(self) -> Integers:
@@ -82,15 +87,49 @@ class Network:
             count += potential[self.moves.target, counter] - potential[self.moves.origin, counter]
         return count
 
-    def restricted(self, states: Integers, kept: NDArray[np.bool_]) -> "Network":
-        """The part on sorted `states`, with the `kept` transitions, which must stay among them."""
-        origin, target, kind, weight = self.moves.select(kept)
-        number = np.zeros(self.size, np.int32)
+    def restricted(self, states: Integers, kept: NDArray[np.bool_] | None = None) -> "Network":
+        """The part on `states`, numbered in their order. By default all its rates are `kept`."""
+        number = np.full(self.size, -1, np.int32)
         number[states] = np.arange(len(states))
-        moves = Transitions(number[origin], number[target], kind, weight)
-        return Network(
-            len(states), moves, self.counts, self.rounding, self.underflows, self.strongest
+        moves = self.moves._replace(
+            origin=number[self.moves.origin], target=number[self.moves.target]
         )
+        if kept is None:
+            kept = (moves.origin >= 0) & (moves.target >= 0) & (moves.weight > 0)
+        return dataclasses.replace(self, size=len(states), moves=moves.select(kept))
+
+    def with_weights(self, weight: Floats) -> "Network":
+        return dataclasses.replace(self, moves=self.moves._replace(weight=weight))
+
+    def graph(self, weight: Floats) -> sparse.csr_array:
+        """[origin, target] The sum of those of `weight` [transition] that are above zero."""
+        kept = weight > 0
+        ends = self.moves.origin[kept], self.moves.target[kept]
+        return sparse.csr_array((weight[kept], ends), shape=(self.size, self.size))
+
+    def dense(self, weight: Floats) -> Floats:
+        """[origin, target] The sum of `weight` [transition]."""
+        cell = self.moves.origin.astype(int) * self.size + self.moves.target
+        return sum_by(cell, weight, self.size**2).reshape(self.size, self.size)
+
+    def per_origin(self, values: Floats) -> Floats:
+        """[column, state] The sum of [transition, column] over the moves out of each state."""
+        sums = [sum_by(self.moves.origin, column, self.size) for column in values.T]
+        return np.reshape(sums, (-1, self.size))
+
+    @functools.cached_property
+    def move_counts(self) -> Floats:
+        """[transition, counter]"""
+        return self.counts[self.moves.kind]
+
+    def net_counts(self, flux: Floats) -> tuple[Floats, Floats]:
+        """Counts [transition, counter] that vanish on the busiest moves, and the gauge.
+
+        They are counts + gauge[target] − gauge[origin], for a gauge [state, counter]. Hops back and
+        forth then cancel exactly, so that tiny currents keep their digits.
+        """
+        gauge = tree_potentials(self.moves, flux, self.counts, self.size)
+        return self.move_counts + gauge[self.moves.target] - gauge[self.moves.origin], gauge
 
 
 class Statistics(NamedTuple):

@@ -1,5 +1,6 @@
 """The one table of moves between states, which all compiled code reads."""
 
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -25,3 +26,12 @@ class Transitions(NamedTuple):
     def starts(self, size: int) -> Integers:
         """[state + 1] Where the transitions out of each state begin, if sorted by origin."""
         return np.searchsorted(self.origin, np.arange(size + 1, dtype=np.int32))
+
+
+def sum_by(index: NDArray, values: NDArray, size: int = 0) -> NDArray:
+    """`np.bincount`, for decimals too, and never with whole numbers as its result."""
+    if values.dtype != object:
+        return np.bincount(index, values, size).astype(float, copy=False)
+    totals = np.full(size, Decimal(0), dtype=object)
+    np.add.at(totals, index, values)
+    return totals

@@ -7,18 +7,21 @@ import xarray as xr
 
 from fcblock.model.structure import ISLAND
 from fcblock.results.variables import shared_variables, variable
+from solvers.execution.blocks import Answer
+from solvers.execution.status import OK, Status, Verdict
 from solvers.rare.sampler import Outcome
 from solvers.trajectory.setup.preparation import terminal_voltages
 
-_UNRELIABLE = (
-    "rough: the time budget ended before enough excursions had carried a current, so its error may "
+_UNRELIABLE = Status(
+    Verdict.ROUGH,
+    "the time budget ended before enough excursions had carried a current, so its error may "
     "be too small. Raise max_seconds, name fewer contacts, or use solvers.simulate if the circuit "
-    "is often active"
+    "is often active",
 )
 
 
-def describe(outcome: Outcome) -> dict[str, xr.Variable]:
-    """Among them is `truncation`: how often a ladder's top is reached, per hop of its molecule."""
+def describe(outcome: Outcome) -> Answer:
+    """Its `truncation` is how often a ladder's top is reached, per hop of its molecule."""
     resting, found = outcome.resting, outcome.estimate
     space, columns, mean, error = resting.space, resting.columns, found.mean, found.error
     model, prepared = space.model, space.job.prepared
@@ -55,10 +58,9 @@ def describe(outcome: Outcome) -> dict[str, xr.Variable]:
     hops = np.bincount(model.device, activity, len(model.nodes))[: len(sites)]
     truncation = mean[columns.edge_visits][sites] / np.where(hops > 0, hops, np.inf)
     events, excursions = round(float(found.events @ found.count)), round(found.count.sum())
-    return variables | {
+    variables |= {
         "events": variable((), events, "number", "tunnelling events sampled"),
         "excursions": variable((), excursions, "number", "excursions sampled"),
         "stop_reason": xr.Variable((), outcome.stop_reason, {"long_name": "why the run ended"}),
-        "status": xr.Variable((), "ok" if outcome.is_reliable else _UNRELIABLE),
-        "truncation": xr.Variable("site", truncation),
     }
+    return Answer(variables, OK if outcome.is_reliable else _UNRELIABLE, truncation)

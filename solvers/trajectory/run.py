@@ -10,10 +10,10 @@ import numpy as np
 
 from fcblock.errors import SolverError
 from fcblock.model.model import Model
-from solvers.execution.blocks import Block, failed, single, solved
+from solvers.execution.blocks import Answer, Block, failed, single, solved
 from solvers.execution.checkpoints import CHECKPOINT_FORMAT, Checkpoint
-from solvers.execution.driver import Group, part_of
-from solvers.execution.executors import Progress
+from solvers.execution.driver import Group
+from solvers.execution.executors import Progress, part_of
 from solvers.trajectory.arrays.job import ArrayJob, suits_array_kernel
 from solvers.trajectory.job import BaseJob, Job
 from solvers.trajectory.kernel.layout import SPIKE
@@ -180,7 +180,7 @@ class _Run:
             variables |= self.job.spike_variables(record["spikes"])
         if self.job.request.is_recorded and not self.spool:
             variables |= self.job.traces.expand(record["rows"], self.call.dim)
-        return single(self.row, variables, row_count=self.row_count)
+        return single(self.row, Answer(variables), row_count=self.row_count)
 
     def _add(self, rows: np.ndarray, spikes: np.ndarray) -> None:
         if len(rows):

@@ -14,8 +14,8 @@ from fcblock.model.drives import Wave
 from fcblock.model.initial_state import initial_state
 from fcblock.model.model import Model
 from fcblock.results import labelling
-from solvers.equations.rates.island_ranges import solve_pieces
-from solvers.equations.rates.problem import Request
+from solvers.equations.formulation import SteadyRequest
+from solvers.equations.rates.island_ranges import solve_within_ranges
 from solvers.equations.timeline import Timeline
 from solvers.linear.types import Floats
 from validation.cross_check.case import Case
@@ -106,7 +106,9 @@ def _clump_sizes(model: Model, timeline: Timeline, initial: Any) -> Floats:
     """[contact] The size of the avalanches, √(c₄/c₂), at the extremes of the voltages."""
     sizes = np.ones(len(model.contacts))
     extremes = model.numbers.at(timeline.extremes())
-    for piece in solve_pieces(model.structure, extremes, Request(order=4, initial=initial)):
+    for piece in solve_within_ranges(
+        model.structure, extremes, SteadyRequest(order=4, initial=initial)
+    ):
         second, fourth = (piece.solution.cumulants[:, order - 1] for order in (2, 4))
         with np.errstate(all="ignore"):
             ratio = np.where(second > 0, np.abs(fourth / second), 0)

@@ -15,8 +15,8 @@ from scipy.sparse.linalg import splu
 
 from fcblock.errors import SolverError
 from fcblock.model.model import Model
-from solvers.api.pointwise import stationary_piece
-from solvers.equations.rates.problem import Request
+from solvers.equations.formulation import SteadyRequest
+from solvers.equations.rates.formulation import stationary_point
 from solvers.linear.types import Floats
 from validation.significance import Scatter
 
@@ -58,7 +58,7 @@ class Fluctuations:
 
     def __init__(self, model: Model, initial: Any, voltages: Floats | None = None) -> None:
         voltages = model.source_voltage.constant if voltages is None else voltages
-        piece = stationary_piece(model, voltages, Request(initial=initial))
+        piece = stationary_point(model, voltages, SteadyRequest(initial=initial))
         chain, shift, probability = piece.chain, piece.shift[0], piece.solution.probability[0]
         origin, target, kind, _ = chain.transitions
         rate = chain.rates(piece.numbers, piece.shift)[0]

@@ -1,6 +1,6 @@
 """The stationary currents and their cumulants, and the least current that can be trusted."""
 
-import math
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from solvers.equations.coherent.generator import Generator
 from solvers.equations.coherent.stationary import Stationary
+from solvers.linear.perturbation import cumulant_series
 from solvers.linear.types import Floats
 
 MARGIN = 10
@@ -123,16 +124,14 @@ def cumulants(stationary: Stationary, currents: Currents, order: int) -> Floats:
 
 
 def _expand(stationary: Stationary, contact: int, order: int) -> Floats:
-    """[point, order] The derivatives by χ of the eigenvalue θ of L + Σ± (exp(±χ) − 1) J±."""
+    """[point, order]"""
     generator, trace = stationary.generator, stationary.layout.trace
-    states, jumped, theta = [stationary.state], [], []
-    for n in range(1, order + 1):
-        jumped.append([generator.jumped(states[-1], contact, sign) for sign in (1, -1)])
-        gain = np.zeros(stationary.state.shape)
-        for m in range(1, n + 1):
-            gain += (jumped[n - m][0] + (-1) ** m * jumped[n - m][1]) / math.factorial(m)
-        theta.append(gain @ trace)
-        if n < order:
-            scaled = sum(theta[m - 1][:, None] * states[n - m] for m in range(1, n + 1))
-            states.append(stationary.solve(scaled - gain))
-    return np.column_stack([math.factorial(n) * value for n, value in enumerate(theta, 1)])
+    jumps = [
+        (sign, functools.partial(generator.jumped, contact=contact, direction=sign))
+        for sign in (1, -1)
+    ]
+
+    def solve(right: Floats, _: Floats) -> tuple[Floats, Floats]:
+        return stationary.solve(-right), 0 * right
+
+    return np.column_stack(cumulant_series(jumps, stationary.state, trace, solve, order)[0])

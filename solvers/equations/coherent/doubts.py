@@ -10,14 +10,15 @@ import math
 import numpy as np
 
 from fcblock.levels import Spectrum
-from fcblock.model.dissipators import Approach, coherent_reasons, obstacle, require_coherent
+from fcblock.model.dissipators import Approach, obstacle
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
 from fcblock.model.symmetry import Blocks, find_blocks
 from fcblock.model.validity import invalid_reasons, weights_and_spacing
 from solvers.equations.coherent.currents import MARGIN, forbidden_current, measure
 from solvers.equations.coherent.generator import layout_of
-from solvers.equations.coherent.stationary import MAX_DENSE, Stationary, batches, is_small
+from solvers.equations.coherent.stationary import Stationary, batches, is_small
+from solvers.equations.interface import MAX_DENSE
 from solvers.linear.types import Floats
 
 TOLERATED = 0.1
@@ -31,15 +32,7 @@ _LINDBLAD = Approach("lindblad", True)
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def reasons_against(approach: Approach, model: Structure, numbers: Numbers) -> dict[str, str]:
-    """As `invalid_reasons`, for any approach."""
-    if not approach.is_coherent:
-        return _against_rates(model, numbers)
-    require_coherent(model, numbers, approach)
-    return coherent_reasons(model, numbers, approach)
-
-
-def _against_rates(model: Structure, numbers: Numbers) -> dict[str, str]:
+def reasons_against_rates(model: Structure, numbers: Numbers) -> dict[str, str]:
     """`invalid_reasons`, with a test in place of its guesses about coherences, if there is one."""
     reasons = invalid_reasons(model, numbers)
     if math.isnan(numbers.hbar[0]) or len(model.sites) != 1 or not model.spectra:

@@ -169,6 +169,16 @@ class Generator:
             add(hop.initial, hop.final, inner, outer)
         return matrix
 
+    def dense_jumps(self, contact: int, direction: int) -> Floats:
+        """[point, element, element] The matrix of `jumped`."""
+        bounds = self.layout.bounds
+        matrix = np.zeros((self.count, self.layout.size, self.layout.size))
+        for hop, outer, inner in self._hops():
+            if (own := (hop.reservoir == contact) & (hop.direction == direction)).any():
+                rows, columns = (slice(*bounds[b : b + 2]) for b in (hop.final, hop.initial))
+                matrix[:, rows, columns] += _whole_sandwich(inner[:, own], outer[:, own])
+        return matrix
+
 
 def _sandwich(inner: NDArray[Any], outer: NDArray[Any], rows: Any, columns: Any) -> NDArray[Any]:
     """[point, ab, cd] Σ Λ_ac conj(B_bd) over the operators, for some pairs ab and cd."""

@@ -18,11 +18,9 @@ from fcblock.model.dissipators import Approach
 from fcblock.model.numbers import Numbers
 from fcblock.model.symmetry import Blocks
 from solvers.equations.coherent.generator import Generator, Layout, layout_of
+from solvers.equations.interface import EPSILON, MAX_DENSE
 from solvers.linear.types import Floats, Integers
 
-MAX_DENSE = 2500
-"""The most elements of which a dense matrix is made."""
-EPSILON = float(np.finfo(float).eps)
 LEAK = 1e-10
 """Where the state is not determined, it returns to the anchor at this share of the fastest rate."""
 

@@ -16,17 +16,15 @@ from fcblock.results.variables import (
 )
 from solvers.equations.coherent.generator import Layout
 from solvers.execution.blocks import Variables, check_memory
+from solvers.execution.status import Status, Verdict
 from solvers.linear.types import Floats
 
 NEGATIVE = -1e-10
 """A probability below this is not put down to rounding."""
-UNPHYSICAL = (
-    "unphysical: Redfield's equation gives a negative probability, which is left as it is; "
-    '`least_eigenvalue` says how negative. Lower gamma, or use approach="lindblad"'
-)
-SINGULAR = (
-    "the Lamb shift is infinite for a transition that lies exactly at a Fermi level at kT = 0. "
-    "Raise kT, or set lamb_shift=False"
+UNPHYSICAL = Status(
+    Verdict.UNPHYSICAL,
+    "Redfield's equation gives a negative probability, which is left as it is; "
+    '`least_eigenvalue` says how negative. Lower gamma, or use approach="lindblad"',
 )
 
 _PAIRS = ("eigenstate", "other_eigenstate")

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from solvers.equations.rates.island_ranges import Piece
-from solvers.equations.rates.problem import Request, Solution
+from solvers.equations.formulation import SteadyRequest
+from solvers.equations.rates.island_ranges import SolvedPoints
+from solvers.equations.rates.problem import Solution
 from solvers.equations.rates.variables import describe
 from solvers.execution.blocks import Block, Variables
 from solvers.linear.closed_classes import common
@@ -18,29 +19,29 @@ _EXACT_WHEN_SMALL = ("current", "activity", "cumulant", "fano", "heat_current")
 _MAX_NUMBERS = 5_000_000
 
 
-def described(piece: Piece, points: Integers, request: Request) -> Iterator[tuple[Integers, Block]]:
-    """As `describe`, in blocks that each come with their `piece.rows`. `points` labels those."""
-    is_unique = np.equal(piece.solution.classes, np.array(None))
+def described(solved: SolvedPoints, points: Integers, request: SteadyRequest) -> Iterator[Block]:
+    """As `describe`, also for points with several classes. `points` labels `solved.rows`."""
+    is_unique = np.equal(solved.solution.classes, np.array(None))
     if is_unique.all():
-        yield piece.rows, describe(piece, points[piece.rows], request)
+        yield describe(solved, points[solved.rows], request)
         return
     if is_unique.any():
-        yield from described(piece.take(is_unique), points, request)
+        yield from described(solved.take(is_unique), points, request)
     by_chain: dict[int, list[int]] = {}
     for index in np.flatnonzero(~is_unique).tolist():
-        by_chain.setdefault(id(piece.solution.classes[index].chain), []).append(index)
+        by_chain.setdefault(id(solved.solution.classes[index].chain), []).append(index)
     for indices in by_chain.values():
-        size = sum(piece.solution.classes[index].each.probability.size for index in indices)
+        size = sum(solved.solution.classes[index].each.probability.size for index in indices)
         for part in np.array_split(indices, min(1 + size // _MAX_NUMBERS, len(indices))):
-            yield piece.rows[part], _agreed_block(piece.take(part), points, request)
+            yield _agreed_block(solved.take(part), points, request)
 
 
-def by_class(piece: Piece) -> tuple[Piece, Integers]:
-    """A piece with one point for each class of each point, and where each point's classes start."""
-    classes = piece.solution.classes
+def by_class(solved: SolvedPoints) -> tuple[SolvedPoints, Integers]:
+    """The same with a point for each class of each point, and where each one's classes start."""
+    classes = solved.solution.classes
     counts = [len(found.each.residual) for found in classes]
     each = Solution._make(map(np.concatenate, zip(*(found.each for found in classes), strict=True)))
-    repeated = piece.take(np.repeat(np.arange(len(counts)), counts))
+    repeated = solved.take(np.repeat(np.arange(len(counts)), counts))
     return repeated._replace(chain=classes[0].chain, solution=each), np.cumsum([0, *counts[:-1]])
 
 
@@ -56,14 +57,14 @@ def agreed(variables: Variables, starts: Integers, tolerance: float = TOLERANCE)
     return {n: merged(n, item) if "point" in item.dims else item for n, item in variables.items()}
 
 
-def _agreed_block(piece: Piece, points: Integers, request: Request) -> Block:
-    each, starts = by_class(piece)
+def _agreed_block(solved: SolvedPoints, points: Integers, request: SteadyRequest) -> Block:
+    each, starts = by_class(solved)
     block = describe(each, points[each.rows], request)
     probability, keys, _ = block.notes["joint"]
     notes = {
-        "joint": (common(probability, starts, TOLERANCE), keys, piece.shift),
+        "joint": (common(probability, starts, TOLERANCE), keys, solved.shift),
         # What all classes agree on is as good as it is in the class that is least cut short.
         "truncation": np.minimum.reduceat(block.notes["truncation"], starts),
     }
     variables = agreed(block.variables, starts)
-    return Block(points[piece.rows], piece.solution.status, variables, {**block.notes, **notes})
+    return Block(points[solved.rows], solved.solution.status, variables, {**block.notes, **notes})

@@ -18,6 +18,7 @@ from fcblock.model.numbers import Numbers
 from fcblock.model.structure import ISLAND, Structure
 from fcblock.rates.laws import LawTable, rate_of
 from solvers.equations.rates.second_order import fill_cotunneling
+from solvers.linear.network import Network
 from solvers.linear.transitions import Transitions
 from solvers.linear.types import Floats, Integers
 
@@ -151,12 +152,10 @@ class Chain:
         weights = sparse.csr_array((weight, (origin, kind)), shape=(self.size, len(self.kinds)))
         return factors * (probability @ weights)
 
-    def generator(self, rates: Floats) -> sparse.csc_array:
-        """W in dp/dt = W p."""
-        origin, target = self.transitions[:2]
-        moving = np.where(origin == target, 0, rates)
-        gain = sparse.csc_array((moving, (target, origin)), shape=(self.size, self.size))
-        return gain - sparse.diags_array(np.bincount(origin, moving, self.size), dtype=float)
+    def network(self, rates: Floats | None = None) -> Network:
+        """With a counter for each contact, and with these `rates` [transition] as its weights."""
+        network = Network(self.size, self.transitions, self.kind_counts)
+        return network if rates is None else network.with_weights(rates)
 
     @functools.cached_property
     def is_second_order(self) -> NDArray[np.bool_]:

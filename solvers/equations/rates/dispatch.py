@@ -9,22 +9,22 @@ from numpy.typing import NDArray
 
 from fcblock.errors import SolverError
 from fcblock.model.structure import ISLAND
+from solvers.equations.formulation import SteadyRequest
 from solvers.equations.rates import gth_decimal
 from solvers.equations.rates.chain import Chain, product_table
 from solvers.equations.rates.problem import (
     AMBIGUOUS,
     MIXED,
-    OK,
     PARTIAL,
     Classes,
     Points,
     Problem,
-    Request,
     Solution,
     is_balanced,
     is_direct,
     problem_on,
 )
+from solvers.execution.status import OK, Statuses, worst
 from solvers.linear.closed_classes import (
     absorption,
     class_network,
@@ -43,7 +43,9 @@ _WIDE_CHUNK = 512
 _MAX_CLASS_NUMBERS = 5_000_000  # Classes times states.
 
 
-def solve_chain(problem: Problem, points: Points, request: Request, wide: bool = False) -> Solution:
+def solve_chain(
+    problem: Problem, points: Points, request: SteadyRequest, wide: bool = False
+) -> Solution:
     """A point that fails has NaN, and its reason as its status."""
     count, chain, network = points.numbers.size, problem.chain, problem.network
     references = problem.references(points)
@@ -74,7 +76,7 @@ def solve_chain(problem: Problem, points: Points, request: Request, wide: bool =
         rows = np.flatnonzero(tiny)
         try:
             for part in np.array_split(rows, -(-len(rows) // _WIDE_CHUNK)):
-                request.tick()
+                request.check_interrupt()
                 solution.put(part, _solve_wide(problem, points.take(part), request))
         except SolverError as error:
             solution.put(rows[~sound[rows]], problem.failure(error, request.order))
@@ -85,7 +87,7 @@ def solve_chain(problem: Problem, points: Points, request: Request, wide: bool =
             solution.put(rows[part], found)
             hard[rows[part]] = False
     for row in np.flatnonzero(hard).tolist():
-        request.tick()
+        request.check_interrupt()
         try:
             solution.put([row], _solve_classes(problem, points.take([row]), request, wide))
         except SolverError as error:
@@ -113,7 +115,7 @@ def _usable(chain: Chain, points: Points, factors: Floats, wide: bool) -> NDArra
     return widen(mantissa, -np.maximum(exponents, 0))
 
 
-def _solve_wide(problem: Problem, points: Points, request: Request) -> Solution:
+def _solve_wide(problem: Problem, points: Points, request: SteadyRequest) -> Solution:
     """Where rates underflow, a way through the pruned levels may be no slower than the others."""
     chain, model = problem.chain, problem.chain.model
     every = [
@@ -161,7 +163,7 @@ def _leaky(chain: Chain, factors: Floats) -> NDArray[np.bool_]:
     return leaky
 
 
-def _solve_classes(problem: Problem, point: Points, request: Request, wide: bool) -> Solution:
+def _solve_classes(problem: Problem, point: Points, request: SteadyRequest, wide: bool) -> Solution:
     chain, network = problem.chain, problem.network
     factors, has_way = _ways(chain, point)
     possible = has_way[0, network.moves.kind]
@@ -189,7 +191,7 @@ def _solve_class(
     factors: Floats,
     possible: NDArray[np.bool_],
     states: Integers,
-    request: Request,
+    request: SteadyRequest,
     wide: bool,
 ) -> Solution:
     chain, heat = problem.chain, None
@@ -204,7 +206,7 @@ def _solve_class(
 
 
 def _solve_every_class(
-    problem: Problem, points: Points, request: Request, wide: bool
+    problem: Problem, points: Points, request: SteadyRequest, wide: bool
 ) -> Iterator[tuple[Integers, Solution]]:
     """The points that have several closed classes. Those with the same ones are solved together."""
     chain, network = problem.chain, problem.network
@@ -246,11 +248,11 @@ def _solve_class_at_all(
     factors: Floats,
     possible: NDArray[np.bool_],
     states: Integers,
-    request: Request,
+    request: SteadyRequest,
     wide: bool,
 ) -> Solution:
     """As `_solve_class`, for many points."""
-    request.tick()
+    request.check_interrupt()
     chain, part = problem.chain, class_network(problem.network, possible, states)
     found = blank_statistics(part, len(factors), request.order)
     with contextlib.suppress(SolverError):  # Each point then gets its own reason below.
@@ -276,7 +278,7 @@ def _undecided(chain: Chain, solutions: list[Solution]) -> Solution:
     each = Solution._make(np.stack(parts, axis=1) for parts in zip(*solutions, strict=True))
     *numbers, statuses, classes = each
     mean = Solution._make(
-        [*(x.mean(axis=1) for x in numbers), statuses.min(axis=1), classes[:, 0].copy()]
+        [*(x.mean(axis=1) for x in numbers), _worst_of_each(statuses), classes[:, 0].copy()]
     )
     starts = np.arange(0, statuses.size, len(solutions))
     mean.cumulants[:] = common(np.concatenate(each.cumulants), starts, TOLERANCE)
@@ -288,7 +290,7 @@ def _undecided(chain: Chain, solutions: list[Solution]) -> Solution:
 
 
 def _iterate(
-    network: Network, factors: Floats, leaky: NDArray[np.bool_], request: Request
+    network: Network, factors: Floats, leaky: NDArray[np.bool_], request: SteadyRequest
 ) -> Statistics:
     alive = network.rates(factors) > SMALLEST_RATE
     classes = closed_classes(network, alive)
@@ -297,7 +299,7 @@ def _iterate(
         raise _UnderflowError(network.size)
     whole = len(classes[0]) == network.size
     part = network if whole else class_network(network, alive, classes[0])
-    found = iterate(part, factors, request.order, request.tick)
+    found = iterate(part, factors, request.order, request.check_interrupt)
     return _embedded(found, classes[0], network.size)
 
 
@@ -308,7 +310,7 @@ def _reduce(
     network: Network,
     states: Integers,
     reference: int,
-    request: Request,
+    request: SteadyRequest,
 ) -> tuple[Statistics, Floats | None]:
     """One closed class, in decimals if need be. Those also give the heat."""
     chain, factors, reversible = problem.chain, narrow(usable), problem.reversible(point.numbers)
@@ -346,11 +348,16 @@ def _mixture(solutions: list[Solution], weights: Floats) -> Solution:
         return solutions[0]
     *numbers, statuses, classes = (np.array(parts) for parts in zip(*solutions, strict=True))
     means = (np.tensordot(weights, values, 1) for values in numbers)
-    mixed = Solution._make([*means, statuses.min(axis=0), classes[0]])
+    mixed = Solution._make([*means, _worst_of_each(statuses.T), classes[0]])
     cumulants = np.array([solution.cumulants for solution in solutions])
     if cumulants.shape[2] > 1 and not np.allclose(cumulants, cumulants[0], rtol=1e-9, atol=0):
         mixed.cumulants[:, 1:], mixed.fano[:], mixed.status[:] = np.nan, np.nan, MIXED
     return mixed
+
+
+def _worst_of_each(statuses: Statuses) -> Statuses:
+    """[point] from [point, class]"""
+    return np.array([worst(row) for row in statuses], dtype=object)
 
 
 def _start_index(chain: Chain, point: Points, reference: int) -> int:

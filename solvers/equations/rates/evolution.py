@@ -1,151 +1,131 @@
-"""The master equation against time: exact while the voltages rest, in steps while they move."""
-
-from collections.abc import Callable, Iterator
-from itertools import pairwise
-from typing import NamedTuple
+"""`evolve` by rates: the islands' ranges grow until no hop tries to leave them."""
 
 import numpy as np
 
-from fcblock.model.numbers import Numbers
-from solvers.equations.rates.chain import Chain
-from solvers.equations.rates.jumps import Jumps, check_states, jumps_of
-from solvers.equations.rates.stepper import Step, Stepper, net_counts
-from solvers.equations.timeline import Piece, Timeline
-from solvers.linear.squaring import propagate
-from solvers.linear.types import Floats
+from fcblock.model.initial_state import initial_state
+from fcblock.model.model import Model
+from fcblock.model.structure import ISLAND
+from fcblock.results.variables import occupation_variables, shared_variables
+from solvers.equations.formulation import EvolutionRequest, SteadyRequest
+from solvers.equations.rates.build import build_chain
+from solvers.equations.rates.chain import Chain, product_table
+from solvers.equations.rates.dynamics import RateDynamics
+from solvers.equations.rates.equation import RateEquation
+from solvers.equations.rates.island_ranges import EDGE_WEIGHT, SolvedPoints
+from solvers.equations.rates.state_space import choose_values, estimate_ranges
+from solvers.equations.rates.stepper import Passage
+from solvers.equations.rates.truncation import edge_shares
+from solvers.equations.timeline import Timeline
+from solvers.execution.blocks import Answer
+from solvers.execution.executors import Progress
+from solvers.linear.transitions import sum_by
+from solvers.linear.types import Floats, Integers
+from solvers.observables.evolution import Evolution, follow
 
-MAX_STATES = 2000
-_EPSILON = np.finfo(float).eps
-_STIFF = 1e7  # Hops per elapsed time beyond which a current is better taken from a difference.
-_SPREAD = 1e-5
-
-
-class Evolution(NamedTuple):
-    probability: Floats
-    """[time, state]"""
-    voltages: Floats
-    """[time, source]"""
-    current: Floats
-    """[time, contact]"""
-    transferred: Floats
-    """[time, contact] Since time zero."""
-    rounding: Floats
-    """[time, contact] What rounding errors may have added to `transferred`."""
-    departures: Floats
-    """[state] The hops out of each."""
-    escapes: Floats
-    """[2 · site + side] The hops that the islands' ranges have prevented."""
-    edge: Floats
-    """[site] The greatest probability at the edge of the kept states."""
+_TIME = ("time",)
 
 
-def evolve_chain(
-    chain: Chain,
-    timeline: Timeline,
-    probability: Floats,
-    times: Floats,
-    rtol: float,
-    report: Callable[[float], None],
-    *,
-    stationary: bool,
-) -> Evolution:
-    """Start with `probability`, which is `stationary` or not, at the start of `timeline`."""
-    check_states(chain.size, MAX_STATES, "time evolution", "trajectory_average")
-    now, voltages = timeline.start, timeline.voltages(timeline.start, before=True)
-    numbers = timeline.model.numbers
-    jumps = jumps_of(chain, numbers.at(voltages))
-    flux = probability[jumps.origin] * jumps.rate
-    current = flux @ (jumps.gauged(flux)[0] if stationary else jumps.counts)
-    transferred, rounding = np.zeros((2, len(current)))
-    departures, escapes = np.zeros(chain.size), np.zeros(2 * len(chain.values))
-    edge = chain.at_edge(probability)
-    stepper = Stepper(chain, numbers, jumps, rtol)
-    wanted, rows = set(times.tolist()), []
-
-    def note() -> None:
-        if now not in wanted:
-            return
-        after, present = timeline.voltages(now), current
-        if (after != timeline.voltages(now, before=True)).any():
-            present = (probability[jumps.origin] * chain.rates(numbers.at(after))) @ jumps.counts
-        rows.append((probability, after, present, transferred.copy(), rounding.copy()))
-
-    def tell(_: float = 0.0) -> None:
-        report((now - timeline.start) / (timeline.end - timeline.start))
-
-    note()
-    for start, end in pairwise(np.union1d(timeline.cuts, [0.0])):
-        piece = timeline.piece(start)
-        inside = times[np.searchsorted(times, start, "right") : np.searchsorted(times, end)]
-        stops = np.append(inside, end)
-        resting = _rest(chain, numbers, piece, probability, stops - start, tell)
-        for stop in stops:
-            span = now - start, stop - start
-            moving = stepper.steps(piece, *span, probability, departures.sum())
-            for step in [next(resting)] if piece.is_constant else moving:
-                tell()
-                probability, current = step.probability, step.current
-                departures += step.departures
-                edge = np.maximum(edge, chain.at_edge(probability))
-                escapes += _escapes(chain, numbers, step)
-                if start >= 0:
-                    transferred += step.transferred
-                    rounding += step.rounding
-            now = stop
-            note()
-    columns = [np.array(column) for column in zip(*rows, strict=True)]
-    return Evolution._make([*columns, departures, escapes, edge])
+def evolve_from(
+    timeline: Timeline, request: EvolutionRequest, steady: SolvedPoints | None, report: Progress
+) -> Answer:
+    """`steady` is the stationary state to start in, if the request has no `initial`."""
+    model = timeline.model
+    values, probability, start_share = _start(timeline, request, steady)
+    extremes, is_island = model.numbers.at(timeline.extremes()), model.site_spectrum == ISLAND
+    low, high = estimate_ranges(model, extremes)
+    low, high = low.min(axis=0), high.max(axis=0)
+    for site in np.flatnonzero(is_island):
+        low[site] = min(low[site], values[site][0] - 1)
+        high[site] = max(high[site], values[site][-1] + 1)
+    keep = {int(site): values[site].tolist() for site in model.molecule_sites}
+    while True:  # Until no island tries to leave its range, or there are too many states.
+        kept = choose_values(model.structure, extremes, low, high, keep=keep)
+        run = _Run(model, build_chain(model.structure, kept, extremes), request.rtol)
+        start = _embedded(run.chain, values, probability)
+        path = run.follow(timeline, start, request.times, report, is_stationary=steady is not None)
+        too_narrow = run.escapes > EDGE_WEIGHT * min(1, run.dynamics.departures.sum())
+        if not too_narrow.any():
+            return run.describe(path, start_share)
+        margin = 1 + (high - low) // 4
+        low, high = low - margin * too_narrow[:, 0], high + margin * too_narrow[:, 1]
 
 
-def _escapes(chain: Chain, numbers: Numbers, step: Step) -> Floats | float:
-    origin, side, kind, weight = chain.escapes
-    if not origin.size:
-        return 0.0
-    rate = weight * np.maximum(chain.signed_factors(numbers.at(step.voltages)), 0)[kind]
-    return np.bincount(side, step.dwell[origin] * rate, 2 * len(chain.values)).astype(float)
+def _start(
+    timeline: Timeline, request: EvolutionRequest, steady: SolvedPoints | None
+) -> tuple[list[Integers], Floats, Floats]:
+    """The sites' starting values, the probability of each combination, and the edges' shares."""
+    if steady is None:
+        state = initial_state(timeline.model, timeline.voltages(timeline.start), request.initial)
+        return list(state[:, None]), np.ones(1), np.zeros(len(state))
+    values = [x + shift for x, shift in zip(steady.chain.values, steady.shift[0], strict=True)]
+    return values, steady.solution.probability[0], edge_shares(steady, SteadyRequest())[0]
 
 
-def _rest(
-    chain: Chain,
-    numbers: Numbers,
-    piece: Piece,
-    start: Floats,
-    times: Floats,
-    report: Callable[[float], None],
-) -> Iterator[Step]:
-    """One exact step to each of `times`, at constant voltages."""
-    jumps = jumps_of(chain, numbers.at(piece.level))
-    rates = jumps.dense(jumps.rate)
-    leaving = rates.sum(axis=1)
-    is_stiff = times * leaving.max() > _STIFF
-    around = np.outer(times[is_stiff], [1 - _SPREAD, 1 + _SPREAD]).ravel()
-    states, dwells = propagate(rates, start, np.append(times, around), report, integrate=True)
-    pairs = iter(states[len(times) :].reshape(-1, 2, jumps.size))
-    earlier: tuple[Floats | float, ...] = (0.0, 0.0, 0.0)
-    for time, state, dwell, stiff in zip(times, states, dwells, is_stiff, strict=False):
-        hops, flux = (weight[jumps.origin] * jumps.rate for weight in (dwell, state))
-        counts, gauge = net_counts(jumps, hops, state)
-        transferred = hops @ counts - (state - start) @ gauge
-        rounding = _EPSILON * hops @ np.abs(counts)
-        current = _current(jumps, flux, time, *next(pairs)) if stiff else flux @ jumps.counts
-        spent = np.maximum(dwell - earlier[0], 0)
-        yield Step(
-            probability=state,
-            dwell=spent,
-            voltages=piece.level,
-            current=current,
-            transferred=transferred - earlier[1],
-            rounding=rounding - earlier[2],
-            departures=spent * leaving,
+def _embedded(chain: Chain, values: list[Integers], probability: Floats) -> Floats:
+    digits = [np.searchsorted(a, b) for a, b in zip(chain.values, values, strict=True)]
+    embedded = np.zeros(chain.size)
+    states = np.ravel_multi_index(tuple(product_table(digits).T), chain.shape) if digits else [0]
+    embedded[states] = probability
+    return embedded
+
+
+class _Run:
+    """One attempt, on one chain."""
+
+    def __init__(self, model: Model, chain: Chain, rtol: float) -> None:
+        self.model, self.chain = model, chain
+        self.dynamics = RateDynamics(chain.network(), self._rates, rtol, self._watch)
+        self.escapes = np.zeros((len(model.sites), 2))
+        """[site, end] The hops that the islands' ranges have prevented."""
+        self.edge = np.zeros(len(model.sites))
+        """[site] The greatest probability at the edge of the kept states."""
+
+    def _rates(self, voltages: Floats) -> Floats:
+        return self.chain.rates(self.model.numbers.at(voltages))
+
+    def _watch(self, passage: Passage) -> None:
+        self.edge = np.maximum(self.edge, self.chain.at_edge(passage.step.state))
+        origin, side, kind, weight = self.chain.escapes
+        if origin.size:
+            factors = self.chain.signed_factors(self.model.numbers.at(passage.voltages))
+            hops = passage.dwell[origin] * weight * np.maximum(factors, 0)[kind]
+            self.escapes += sum_by(side, hops, self.escapes.size).reshape(-1, 2)
+
+    def follow(
+        self,
+        timeline: Timeline,
+        start: Floats,
+        times: Floats,
+        report: Progress,
+        is_stationary: bool,
+    ) -> Evolution:
+        self.edge, current = self.chain.at_edge(start), None
+        if is_stationary:  # Its currents keep their digits, however many hops cancel.
+            rates = self._rates(timeline.voltages(timeline.start, before=True))
+            equation = RateEquation(self.chain.network(rates), start)
+            current = equation.ammeters(0, range(equation.contact_count)) @ start
+        return follow(self.dynamics, timeline, start, times, report, current)
+
+    def describe(self, path: Evolution, start_share: Floats) -> Answer:
+        model, chain, departures = self.model, self.chain, self.dynamics.departures
+        variables, status, _ = path.answer(self.dynamics.rtol)
+        variables |= shared_variables(
+            _TIME,
+            mean_voltage=model.potentials(path.states @ chain.electrons, path.voltages),
+            edge_probability=chain.at_edge(path.states),
         )
-        earlier = dwell, transferred, rounding
-
-
-def _current(jumps: Jumps, flux: Floats, time: float, before: Floats, after: Floats) -> Floats:
-    """[contact] At `time`, from the probabilities a little before and after it.
-
-    Hops back and forth may outnumber the net current by more than doubles can resolve. By then the
-    charge that they store changes only on the scale of `time`, so its difference is accurate.
-    """
-    counts, gauge = net_counts(jumps, flux * time * _SPREAD, after)
-    return flux @ counts - (after - before) @ gauge / (2 * _SPREAD * time)
+        marginals = chain.marginals(path.states)
+        variables |= occupation_variables(model, marginals, {"time": len(path.times)})
+        for name, is_present, of_islands in (
+            ("island_cotunneling_omitted", len(model.pairs), True),
+            ("cotunneling_omitted", len(model.tables.paths.path), False),
+        ):
+            if is_present:
+                omitted = [
+                    chain.omitted(chain.signed_factors(model.numbers.at(at)), state, of_islands)
+                    for at, state in zip(path.voltages, path.states, strict=True)
+                ]
+                variables |= shared_variables(_TIME, **{name: np.array(omitted)})
+        passing = chain.at_edge(departures) / (departures.sum() or 1)
+        share = np.max([self.edge, passing, start_share], axis=0)
+        return Answer(variables, status, share * (model.site_spectrum != ISLAND))

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from fcblock.model.numbers import Numbers
 from solvers.equations.rates.chain import Chain
-from solvers.equations.rates.counters import recur, sum_by
 from solvers.linear.elimination_order import Plan
 from solvers.linear.gauge import tree_potentials
 from solvers.linear.gth import MAX_ENTRIES
@@ -23,7 +22,8 @@ from solvers.linear.network import (
     Statistics,
     exceeds_tolerance,
 )
-from solvers.linear.transitions import Transitions
+from solvers.linear.perturbation import chain_cumulants
+from solvers.linear.transitions import Transitions, sum_by
 from solvers.linear.types import Floats
 
 MAX_WORK = 1e7
@@ -160,7 +160,7 @@ def _solve(
     potential = tree_potentials(moves, _logarithms(flux), network.counts, network.size)
     cumulants, error = np.zeros((2, network.counts.shape[1], order), dtype=object)
     for counter in range(len(cumulants)):
-        cumulants[counter], error[counter] = recur(
+        cumulants[counter], error[counter] = chain_cumulants(
             moves,
             rate,
             network.gauged(counter, potential).astype(int).astype(object),

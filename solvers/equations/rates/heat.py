@@ -6,19 +6,19 @@ from fcblock.jit import lean
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
 from fcblock.rates.laws import LawTable, electrode_heat
-from solvers.equations.rates.island_ranges import Piece
+from solvers.equations.rates.island_ranges import SolvedPoints
 from solvers.linear.types import Floats, Integers
 
 
-def divided_heat(piece: Piece) -> dict[str, Floats]:
+def divided_heat(solved: SolvedPoints) -> dict[str, Floats]:
     """The variables of ``heat=True``, each [point, ...]."""
-    heat = piece.solution.heat
-    if not piece.numbers.laws.rows["heat"].any():
-        return heat_variables(piece.chain.model, heat, 0.0)
+    heat = solved.solution.heat
+    if not solved.numbers.laws.rows["heat"].any():
+        return heat_variables(solved.chain.model, heat, 0.0)
     # In equilibrium the solver has set all heat to zero, and only rounding would be added.
-    least, greatest = piece.numbers.temperatures(piece.chain.model.is_live)
-    uneven = _uneven_part(piece) * (heat.any(axis=1) | (least < greatest))[:, None]
-    return heat_variables(piece.chain.model, heat, uneven)
+    least, greatest = solved.numbers.temperatures(solved.chain.model.is_live)
+    uneven = _uneven_part(solved) * (heat.any(axis=1) | (least < greatest))[:, None]
+    return heat_variables(solved.chain.model, heat, uneven)
 
 
 def heat_variables(model: Structure, heat: Floats, uneven: Floats | float) -> dict[str, Floats]:
@@ -37,12 +37,12 @@ def heat_variables(model: Structure, heat: Floats, uneven: Floats | float) -> di
     }
 
 
-def _uneven_part(piece: Piece) -> Floats:
+def _uneven_part(solved: SolvedPoints) -> Floats:
     """[point, contact]"""
-    chain, numbers, model = piece.chain, piece.numbers, piece.chain.model
-    flux = chain.flux(chain.signed_factors(numbers, piece.shift), piece.solution.probability)
+    chain, numbers, model = solved.chain, solved.numbers, solved.chain.model
+    flux = chain.flux(chain.signed_factors(numbers, solved.shift), solved.solution.probability)
     hops = np.flatnonzero(chain.kinds["contact"] >= 0)
-    contact, costs = chain.kinds["contact"][hops], chain.costs(numbers, piece.shift)[:, hops]
+    contact, costs = chain.kinds["contact"][hops], chain.costs(numbers, solved.shift)[:, hops]
     excess = excess_heat(model, numbers, contact, costs)
     return (flux[:, hops] * excess) @ np.eye(len(model.contacts))[contact]
 

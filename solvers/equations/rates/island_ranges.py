@@ -10,10 +10,11 @@ from fcblock.errors import InputError, unknown_name
 from fcblock.model.initial_state import stated_states
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import ISLAND, Structure
+from solvers.equations.formulation import SteadyRequest
 from solvers.equations.rates.build import TooLargeError
 from solvers.equations.rates.chain import Chain
 from solvers.equations.rates.dispatch import solve_chain
-from solvers.equations.rates.problem import Points, Problem, Request, Solution, problem_on
+from solvers.equations.rates.problem import Points, Problem, Solution, problem_on
 from solvers.equations.rates.state_space import choose_values, estimate_ranges
 from solvers.linear.lanes import LANES
 from solvers.linear.network import SMALLEST_CURRENT
@@ -27,7 +28,7 @@ _CHUNK_TRANSITIONS = 20_000_000
 _MAX_CHUNK = 4096
 
 
-class Piece(NamedTuple):
+class SolvedPoints(NamedTuple):
     """The points that were solved together."""
 
     rows: Integers
@@ -37,16 +38,18 @@ class Piece(NamedTuple):
     start: Integers
     solution: Solution
 
-    def take(self, which: NDArray | list[int]) -> "Piece":
+    def take(self, which: NDArray | list[int]) -> "SolvedPoints":
         points = Points(self.numbers, self.shift, self.start).take(which)
-        return Piece(self.rows[which], self.chain, *points, self.solution.take(which))
+        return SolvedPoints(self.rows[which], self.chain, *points, self.solution.take(which))
 
 
-def solve_pieces(model: Structure, numbers: Numbers, request: Request) -> Iterator[Piece]:
-    """Each point is in one piece."""
+def solve_within_ranges(
+    model: Structure, numbers: Numbers, request: SteadyRequest
+) -> Iterator[SolvedPoints]:
+    """Each point is in one of the solutions."""
     low, high, start, free = _first_ranges(model, numbers, request)
     pending = np.arange(numbers.size)
-    unfinished: list[Piece] = []
+    unfinished: list[SolvedPoints] = []
     for _ in range(_MAX_ROUNDS):
         width = (high - low)[pending].max(axis=0)
         low[pending] -= (width - (high - low)[pending]) // 2
@@ -62,24 +65,24 @@ def solve_pieces(model: Structure, numbers: Numbers, request: Request) -> Iterat
         fitting = _CHUNK_TRANSITIONS // (len(problem.chain.transitions.kind) + 1)
         step = min(_MAX_CHUNK, max(fitting - fitting % LANES, LANES if fitting > 15 else 1))
         for first in range(0, len(pending), step):
-            request.tick()
+            request.check_interrupt()
             rows = pending[first : first + step]
             chosen = points.take(rows)
             solution = solve_chain(problem, chosen, request)
-            piece = Piece(rows, problem.chain, *chosen, solution)
-            moves = _range_moves(piece, free, may_shrink=not request.initial)
+            solved = SolvedPoints(rows, problem.chain, *chosen, solution)
+            moves = _range_moves(solved, free, may_shrink=not request.initial)
             again = np.asarray(moves.any(axis=(1, 2)))
             if not again.any():
-                yield piece
+                yield solved
                 continue
             low[rows] -= moves[:, :, 0]
             high[rows] += moves[:, :, 1]
-            unfinished.append(piece.take(again))
+            unfinished.append(solved.take(again))
             if not again.all():
-                yield piece.take(~again)
+                yield solved.take(~again)
         if not unfinished:
             return
-        pending = np.concatenate([piece.rows for piece in unfinished])
+        pending = np.concatenate([solved.rows for solved in unfinished])
     yield from unfinished  # Their edge weights tell the caller to warn.
 
 
@@ -91,7 +94,7 @@ def _problem(model: Structure, points: Points, width: Integers) -> Problem:
 
 
 def _first_ranges(
-    model: Structure, numbers: Numbers, request: Request
+    model: Structure, numbers: Numbers, request: SteadyRequest
 ) -> tuple[Integers, Integers, Integers, list[int]]:
     """[point, site] The ends of the ranges and the initial state; and the islands left to us."""
     low, high = estimate_ranges(model, numbers)
@@ -122,12 +125,12 @@ def smallest_current(solution: Solution) -> Floats:
     return np.maximum(np.where(flows > 0, flows, np.inf).min(axis=1), SMALLEST_CURRENT)
 
 
-def _range_moves(piece: Piece, free: list[int], may_shrink: bool) -> Integers:
+def _range_moves(solved: SolvedPoints, free: list[int], may_shrink: bool) -> Integers:
     """[point, site, end] How far outwards each end should move."""
-    solution = piece.solution
+    solution = solved.solution
     moves = np.zeros(solution.escape.shape, dtype=np.int64)
     for site in free:
-        marginal = piece.chain.marginal(solution.probability, site)
+        marginal = solved.chain.marginal(solution.probability, site)
         for end, inwards in enumerate((marginal, marginal[:, ::-1])):
             escape = solution.escape[:, site, end]
             with np.errstate(all="ignore"):

@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +12,11 @@ from fcblock.errors import SolverError
 from fcblock.memo import remembered
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import ISLAND, Structure
+from solvers.equations.formulation import SteadyRequest
 from solvers.equations.rates.build import CACHED_STATES, build_chain, coldest
 from solvers.equations.rates.chain import Chain
 from solvers.equations.rates.counters import Counters, find_counters
+from solvers.execution.status import OK, Status, Statuses, Verdict
 from solvers.linear.gth import MAX_ENTRIES
 from solvers.linear.network import (
     LOOSE_TOLERANCE,
@@ -25,43 +26,29 @@ from solvers.linear.network import (
 )
 from solvers.linear.types import Floats, Integers
 
-OK = "ok"
-INACCURATE = (
-    "inaccurate: fluxes in opposite directions cancel, so a current, cumulant or heat current "
-    "may have fewer correct digits than promised"
+INACCURATE = Status(
+    Verdict.INACCURATE,
+    "fluxes in opposite directions cancel, so a current, cumulant or heat current may have fewer "
+    "correct digits than promised",
 )
-MIXED = (
-    "mixed: the initial state ends in closed classes with different statistics, so the "
-    "cumulants above the first are undefined"
+MIXED = Status(
+    Verdict.MIXED,
+    "the initial state ends in closed classes with different statistics, so the cumulants above "
+    "the first are undefined",
 )
-PARTIAL = (
-    "partial: there are several closed classes of states. They agree on the currents, and what "
-    "depends on where the circuit starts is NaN. Give initial= to choose"
+PARTIAL = Status(
+    Verdict.PARTIAL,
+    "there are several closed classes of states. They agree on the currents, and what depends on "
+    "where the circuit starts is NaN. Give initial= to choose",
 )
-AMBIGUOUS = (
-    "ambiguous: there are several closed classes of states with different currents, so what "
-    "depends on where the circuit starts is NaN. Give initial= to choose"
+AMBIGUOUS = Status(
+    Verdict.AMBIGUOUS,
+    "there are several closed classes of states with different currents, so what depends on where "
+    "the circuit starts is NaN. Give initial= to choose",
 )
 
 _ROUNDING = 1e-13
 _MAX_DIRECT_WORK = 1.5e9
-
-
-def _carry_on() -> None:
-    pass
-
-
-@dataclass(frozen=True)
-class Request:
-    order: int = 1
-    heat: bool = False
-    algorithm: str = "auto"
-    initial: Mapping[str, object] | None = None
-    ranges: Mapping[str, tuple[int, int]] | None = None
-    tick: Callable[[], None] = field(default=_carry_on)
-    """Is called often, and raises to cancel."""
-    every_class: bool = False
-    """Whether to solve each of several closed classes, if there is no `initial`, and not fail."""
 
 
 class Points(NamedTuple):
@@ -95,7 +82,7 @@ class Solution(NamedTuple):
     """[point, site] The flux out of the likeliest state that changes a molecule's level."""
     omitted: Floats
     residual: Floats
-    status: NDArray[np.object_]
+    status: Statuses
     classes: NDArray[np.object_]
     """None where there is one steady state, and otherwise the point's `Classes`."""
 
@@ -128,9 +115,9 @@ class Problem:
     weakest_first: tuple[int, ...]
     """The contacts."""
     coldest: float
-    strongest: float
+    max_prefactor: float
     underflows: bool
-    """This and `strongest` are those of `Network`."""
+    """This and `max_prefactor` are those of `Network`."""
 
     @functools.cached_property
     def counters(self) -> Counters:
@@ -142,7 +129,7 @@ class Problem:
         counts = np.ascontiguousarray(chain.kind_counts[:, self.counters.contact])
         rounding = _ROUNDING + (chain.gap_spread / self.coldest if self.coldest else 0)
         return Network(
-            chain.size, chain.transitions, counts, rounding, self.underflows, self.strongest
+            chain.size, chain.transitions, counts, rounding, self.underflows, self.max_prefactor
         )
 
     @functools.cached_property
@@ -186,7 +173,7 @@ class Problem:
         statistics: Statistics,
         points: Points,
         factors: Floats,
-        request: Request,
+        request: SteadyRequest,
         heat: Floats | None = None,
     ) -> tuple[Solution, NDArray[np.bool_]]:
         """The solution, and [point] whether it is as accurate as promised."""
@@ -267,8 +254,7 @@ class Problem:
         shapes += [(len(model.is_live),), (sites, 2), (sites,), (sites,)]
         shapes += [(len(model.molecules),), ()]
         values = [np.full((1, *shape), np.nan) for shape in shapes]
-        status = np.array([f"failed: {error}"], dtype=object)
-        return Solution._make([*values, status, np.full(1, None)])
+        return Solution._make([*values, Status.failure(error).repeated(1), np.full(1, None)])
 
 
 def problem_on(model: Structure, values: list[Integers], numbers: Numbers) -> Problem:
@@ -277,10 +263,10 @@ def problem_on(model: Structure, values: list[Integers], numbers: Numbers) -> Pr
     weakest_first = tuple(
         strength[:, : len(model.contacts)].mean(axis=0).argsort(kind="stable").tolist()
     )
-    strongest = 2.0 ** (8 * math.ceil(math.log2(max(strength.max(), 1)) / 8))
+    max_prefactor = 2.0 ** (8 * math.ceil(math.log2(max(strength.max(), 1)) / 8))
     underflows = bool(numbers.temperatures(model.is_live)[1].max() > 0)
     make = _kept_problem if chain.size <= CACHED_STATES else Problem
-    return make(chain, weakest_first, coldest(model, numbers), strongest, underflows)
+    return make(chain, weakest_first, coldest(model, numbers), max_prefactor, underflows)
 
 
 @remembered

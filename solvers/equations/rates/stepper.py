@@ -5,7 +5,7 @@ implicit step is a state reduction, so it is accurate and non-negative however f
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +14,19 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fcblock.errors import SolverError
 from fcblock.jit import lean
-from fcblock.model.numbers import Numbers
-from solvers.equations.rates.chain import Chain
-from solvers.equations.rates.jumps import Jumps
-from solvers.equations.timeline import Piece
+from solvers.equations.interface import Step
+from solvers.equations.rates.equation import accurate_counts
+from solvers.equations.timeline import Stretch
 from solvers.linear.gth_banded import Band, reduce_states, solve_forward
+from solvers.linear.network import Network
+from solvers.linear.transitions import sum_by
 from solvers.linear.types import Floats, Integers
 
 MAX_TRIALS = 200_000
-"""For one smooth piece of a waveform, between two output times."""
+"""For one smooth stretch of a waveform, between two output times."""
 
 _ORDER = 6
-_SHORTEST = 1e-14  # Of the piece. At kT = 0 a rate jumps, and no step is short enough for that.
+_SHORTEST = 1e-14  # Of the stretch. At kT = 0 a rate jumps, and no step is short enough for that.
 _NOISE = 1e-11  # Rounding errors of the rates, as extrapolation amplifies them.
 _FORGOTTEN = 1e-30  # Of the greatest activity so far.
 
@@ -47,58 +48,44 @@ _ROUGHNESS[_WHICH[-2 - _ORDER : -1]] = _interpolation(np.array([*_ENDS[-_ORDER:]
 _ROUGHNESS[_WHICH[-1]] = -1
 
 
-class Step(NamedTuple):
-    """What happened over a stretch of time."""
+class Passage(NamedTuple):
+    """One step, and what is needed to tell whether it has stayed within the kept states."""
 
-    probability: Floats
-    """[state] At the end."""
-    dwell: Floats
-    """[state] The time spent in each."""
+    step: Step
     voltages: Floats
     """[source] At the end."""
-    current: Floats
-    """[contact] At the end."""
-    transferred: Floats
-    """[contact]"""
-    rounding: Floats
-    """[contact] What rounding errors may have added to `transferred`."""
+    dwell: Floats
+    """[state] The time spent in each."""
     departures: Floats
     """[state] The hops out of each."""
-
-
-def net_counts(jumps: Jumps, hops: Floats, probability: Floats) -> tuple[Floats, Floats]:
-    """The charge counted on each jump, regauged by `Jumps.gauged` if most `hops` [jump] cancel."""
-    gross = hops @ np.abs(jumps.counts)
-    if (gross <= 1e3 * np.maximum(np.abs(hops @ jumps.counts), 1)).all():
-        return jumps.counts, np.zeros((jumps.size, jumps.counts.shape[1]))
-    counts, gauge = jumps.gauged(hops)
-    return counts, gauge - gauge[probability.argmax()]
 
 
 class Stepper:
     """An adaptive integrator, each of whose steps errs by less than `rtol`."""
 
-    def __init__(self, chain: Chain, numbers: Numbers, jumps: Jumps, rtol: float) -> None:
-        self.chain, self.numbers, self.jumps, self.rtol = chain, numbers, jumps, rtol
-        self.order = reverse_cuthill_mckee(jumps.graph(np.ones(len(jumps.origin))))
+    def __init__(self, network: Network, rates_at: Callable[[Floats], Floats], rtol: float) -> None:
+        """`rates_at` gives [..., transition] from the sources' values [..., source]."""
+        self.network, self.rates_at, self.rtol = network, rates_at, rtol
+        origin, target = network.moves[:2]
+        self.order = reverse_cuthill_mckee(network.graph(np.ones(len(origin))))
         self.position = np.argsort(self.order).astype(np.int32)
-        self.origin = self.position[jumps.origin]
-        self.band = Band(jumps._replace(origin=self.origin, target=self.position[jumps.target]))
-        self.room = np.empty(self.band.shape), np.empty((3, jumps.size))
+        self.origin = self.position[origin]
+        self.band = Band(network.size, self.origin, self.position[target])
+        self.room = np.empty(self.band.shape), np.empty((3, network.size))
         self.length = math.inf
         self.greatest_activity = 0.0
 
     def steps(
-        self, piece: Piece, start: float, end: float, probability: Floats, hops: float
-    ) -> Iterator[Step]:
-        """Yield the steps from `start` to `end` of `piece`. `hops` is the mean number so far."""
+        self, stretch: Stretch, start: float, end: float, probability: Floats, hops: float
+    ) -> Iterator[Passage]:
+        """Yield the steps from `start` to `end` of `stretch`. `hops` is the mean number so far."""
         shortest = _SHORTEST * end
-        longest = 0.5 / piece.angular_frequency.max() if piece.amplitude.any() else math.inf
+        longest = 0.5 / stretch.angular_frequency.max() if stretch.amplitude.any() else math.inf
         for _ in range(MAX_TRIALS):
             self.length = min(max(self.length, shortest), longest)
             is_last = self.length >= end - start
             length = end - start if is_last else min(self.length, (end - start) / 2)
-            step, error = self._attempt(piece, start, length, probability, hops, is_last)
+            passage, error = self._attempt(stretch, start, length, probability, hops, is_last)
             if math.isnan(error):
                 raise SolverError("The time evolution overflowed. Rescale the rates or the times.")
             factor = min(max(0.8 * max(error, 1e-9) ** (-1 / _ORDER), 0.2), 4)
@@ -106,26 +93,33 @@ class Stepper:
             # A step cut short by an output time says nothing against a longer one.
             self.length = max(length * factor, self.length if accepted and factor >= 1 else 0)
             if accepted:
-                yield step
+                yield passage
                 if is_last:
                     return
                 start, probability, hops = (
                     start + length,
-                    step.probability,
-                    hops + step.departures.sum(),
+                    passage.step.state,
+                    hops + passage.departures.sum(),
                 )
         raise SolverError(
             f"The time evolution needs over {MAX_TRIALS:,} steps between two times. Loosen rtol."
         )
 
     def _attempt(
-        self, piece: Piece, time: float, length: float, start: Floats, before: float, is_last: bool
-    ) -> tuple[Step, float]:
+        self,
+        stretch: Stretch,
+        time: float,
+        length: float,
+        start: Floats,
+        before: float,
+        is_last: bool,
+    ) -> tuple[Passage, float]:
         """One step, and its error in units of the tolerance."""
-        jumps, voltages = self.jumps, piece.voltages(time + length * _NODES)
-        rates = np.ascontiguousarray(self.chain.rates(self.numbers.at(voltages)))
+        network, origin = self.network, self.network.moves.origin
+        voltages = stretch.voltages(time + length * _NODES)
+        rates = np.ascontiguousarray(self.rates_at(voltages))
         states = np.tile(start[self.order], (2, _ORDER, 1))
-        hops = np.zeros((_ORDER, len(jumps.origin)))
+        hops = np.zeros((_ORDER, len(origin)))
         band = self.band
         _euler_columns(
             rates, _WHICH, length, self.origin, band.cell, band.last, *self.room, states, hops
@@ -137,9 +131,9 @@ class Stepper:
         error += probability - best
         probability /= probability.sum()
 
-        counts, gauge = net_counts(jumps, hops[-1], probability)
+        counts, gauge = accurate_counts(network, hops[-1], probability)
         transferred = hops @ counts - (ends - start) @ gauge
-        flux = ends[:, jumps.origin] * rates[-1]
+        flux = ends[:, origin] * rates[-1]
         current = flux @ counts - (ends - previous) @ gauge * (_COLUMNS[:, None] / length)
         gross, reach = np.abs(counts), (ends[-1] + start) @ np.abs(gauge)
         noise = _NOISE * (hops[-1] @ gross + reach)
@@ -151,13 +145,13 @@ class Stepper:
         activity = flux[-1].sum()
         self.greatest_activity = max(self.greatest_activity, activity)
         faint = _FORGOTTEN * self.greatest_activity + 1e-290
-        occupied = np.maximum(start, probability)[jumps.origin]
+        occupied = np.maximum(start, probability)[origin]
         rough = np.abs(_ROUGHNESS @ rates) / np.maximum(1 / length, rates.max(axis=0))
         errors = [
             np.maximum(error - _NOISE * probability, 0).sum() / (self.rtol * moved),
             (charge_error / (allowed + noise)).max(),
             occupied @ rough / (self.rtol * moved),
-            error[jumps.origin] @ rates[-1] / (100 * self.rtol * activity + faint),
+            error[origin] @ rates[-1] / (100 * self.rtol * activity + faint),
         ]
         if is_last:
             scale = np.maximum(np.abs(current[-1]), np.abs(charge) / length)
@@ -165,9 +159,9 @@ class Stepper:
             errors.append((np.abs(_ERROR @ current) / (self.rtol * scale + floor)).max())
         rounding = np.where(charge_error > allowed, charge_error, 0)
         dwell = length * (start + probability) / 2
-        departures = jumps.per_origin(hops[-1][:, None])[:, 0]
-        step = Step(probability, dwell, voltages[-1], _BEST @ current, charge, rounding, departures)
-        return step, float(np.max(errors))
+        departures = sum_by(origin, hops[-1], network.size)
+        step = Step(probability, _BEST @ current, charge, rounding)
+        return Passage(step, voltages[-1], dwell, departures), float(np.max(errors))
 
 
 @lean

@@ -1,4 +1,4 @@
-"""The variables of `steady_state`: made for each piece of a sweep, and then completed."""
+"""The variables of `steady_state`: made for each part of a sweep, and then completed."""
 
 import math
 from collections.abc import Sequence
@@ -8,14 +8,15 @@ import numpy as np
 
 from fcblock.model.structure import ISLAND, Structure
 from fcblock.results.variables import occupation_variables, shared_variables, variable
+from solvers.equations.formulation import SteadyRequest
 from solvers.equations.rates.chain import product_table
 from solvers.equations.rates.heat import divided_heat
-from solvers.equations.rates.island_ranges import Piece
-from solvers.equations.rates.problem import Request
+from solvers.equations.rates.island_ranges import SolvedPoints
 from solvers.equations.rates.truncation import edge_shares
 from solvers.execution.blocks import Block, Variables, as_slice, check_memory
 from solvers.execution.executors import Progress, run_tasks
 from solvers.linear.types import Floats, Integers
+from solvers.observables.cumulants import current_variables
 
 MAX_JOINT_NUMBERS = 30_000_000
 """Beyond this many points times states, `probability` is left out unless asked for."""
@@ -31,8 +32,8 @@ class Joint(NamedTuple):
     shift: Integers
 
 
-def describe(piece: Piece, points: Integers, request: Request) -> Block:
-    chain, shift, solution = piece.chain, piece.shift, piece.solution
+def describe(solved: SolvedPoints, points: Integers, request: SteadyRequest) -> Block:
+    chain, shift, solution = solved.chain, solved.shift, solved.solution
     model = chain.model
     marginals = [
         _shifted(values, shift[:, site]) if model.site_spectrum[site] == ISLAND else (0, values)
@@ -41,40 +42,21 @@ def describe(piece: Piece, points: Integers, request: Request) -> Block:
     variables = occupation_variables(model, marginals, {"point": len(shift)})
     electrons = variables["mean_electrons"].values.reshape(shift.shape)
     shared = {
-        "current": solution.cumulants[:, 0],
-        "activity": solution.activity,
-        "mean_voltage": piece.numbers.potentials(electrons),
+        "mean_voltage": solved.numbers.potentials(electrons),
         "edge_probability": chain.at_edge(solution.probability),
     }
-    if request.order > 1:
-        shared["fano"] = solution.fano
     if any(spectrum.virtual for spectrum in model.spectra):
         shared["cotunneling_omitted"] = solution.omitted
     if len(model.pairs):
-        factors = chain.signed_factors(piece.numbers, shift)
+        factors = chain.signed_factors(solved.numbers, shift)
         shared["island_cotunneling_omitted"] = chain.omitted(factors, solution.probability, True)
-    variables = shared_variables(_POINT, **shared) | variables
-    variables |= solver_variables(solution.cumulants, solution.residual)
+    currents = solution.cumulants, solution.activity, solution.residual, solution.fano
+    variables = current_variables(*currents) | shared_variables(_POINT, **shared) | variables
     if request.heat:
-        variables |= shared_variables(_POINT, **divided_heat(piece))
+        variables |= shared_variables(_POINT, **divided_heat(solved))
     notes = {"joint": (solution.probability, state_keys(model, chain.values), shift)}
-    truncation = edge_shares(piece, request)
+    truncation = edge_shares(solved, request)
     return Block(points, solution.status, variables, {**notes, "truncation": truncation})
-
-
-def solver_variables(cumulants: Floats, residual: Floats) -> Variables:
-    """Those that only the master equation gives."""
-    return {
-        "cumulant": variable(
-            ("point", "order", "contact"),
-            cumulants,
-            "rate",
-            "cumulant per time of the electrons gained by the electrode",
-        ),
-        "residual": variable(
-            _POINT, residual, "number", "largest |inflow − outflow|/outflow of a state"
-        ),
-    }
 
 
 def _shifted(marginal: Floats, shift: Integers) -> tuple[int, Floats]:
@@ -108,9 +90,11 @@ def complete(
     """Add what depends on the whole sweep: the cumulants' orders, and the joint `probability`."""
     size, orders = variables["cumulant"].shape[:2]
     coords["order"] = variable("order", 1 + np.arange(orders), "number", "order of the cumulant")
-    solved = [block for block in blocks if block.variables]
-    if all("joint" in block.notes for block in solved):
-        joints = [(block.points, Joint(*block.notes["joint"])) for block in solved]
+    if "bin_voltage" in variables:  # That of free wires, which differs from point to point.
+        coords["bin_voltage"] = variables.pop("bin_voltage")
+    sound = [block for block in blocks if block.variables]
+    if all("joint" in block.notes for block in sound):
+        joints = [(block.points, Joint(*block.notes["joint"])) for block in sound]
         _add_joint(variables, coords, size, joints, bool(joint), workers)
 
 

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from fcblock.errors import SolverError, unknown_name
 from fcblock.model.structure import ISLAND
+from solvers.equations.formulation import SteadyRequest
 from solvers.equations.rates.chain import Chain
-from solvers.equations.rates.problem import Request
 from solvers.equations.wires import kernels
 from solvers.equations.wires.grid import Axis, Box, charges_at, renumbering, too_large
 from solvers.equations.wires.measures import Goal, Measures, Traffic, measure, traffic
 from solvers.equations.wires.motion import AXES, Motion
 from solvers.equations.wires.stationary import Stationary
-from solvers.linear.multigrid import sums_by
+from solvers.linear.transitions import Transitions, sum_by
 from solvers.linear.types import Floats, Integers
 
 MAX_STATES = 1_500_000
@@ -69,7 +69,7 @@ class Cloud(NamedTuple):
         keys = (rows * (columns.max() + 1) + columns) * self.chain.size + states
         _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
         probability, outflow = (
-            sums_by(merged, np.outer([0.5, 0.25, 0.25], values).ravel())
+            sum_by(merged, np.outer([0.5, 0.25, 0.25], values).ravel())
             for values in (self.probability, self.outflow)
         )
         axes = tuple(old.halved() if i == axis else old for i, old in enumerate(self.axes))
@@ -87,7 +87,7 @@ class Solved(NamedTuple):
 class Grower:
     """Solves one circuit on any grid."""
 
-    def __init__(self, motion: Motion, request: Request, goal: Goal) -> None:
+    def __init__(self, motion: Motion, request: SteadyRequest, goal: Goal) -> None:
         self.motion, self.request, self.goal = motion, request, goal
         model = motion.model
         self._is_island = model.site_spectrum == ISLAND
@@ -128,7 +128,7 @@ class Grower:
         high = np.append(cloud.nodes.max(axis=0), states.max(axis=0) + 1)
         chain = self._box(cloud.axes, low, high, cloud.chain).chain
         cloud = cloud._replace(chain=chain, states=renumbering(cloud.chain, chain)[cloud.states])
-        joint = sums_by(cloud.states, cloud.probability, chain.size)
+        joint = sum_by(cloud.states, cloud.probability, chain.size)
         return Solved(cloud, measures._replace(joint=joint), share)
 
     def solve(self, cloud: Cloud, share: float, limit: int = MAX_STATES) -> Solved:
@@ -138,7 +138,7 @@ class Grower:
             strength = self.motion.model.strength
             budget = 1e-3 * share * (strength.max(initial=0) or 1)
         for attempt in range(_MAX_ROUNDS):
-            self.request.tick()
+            self.request.check_interrupt()
             # A first pass misses the flux that circles, so a slow search looks ever further ahead.
             haste = 1e-4 ** max(attempt - _PATIENT_ROUNDS, 0)
             per_state = caution / (50 + 0.02 * len(cloud.states))
@@ -178,7 +178,7 @@ class Grower:
         self,
         box: Box,
         keys: Integers,
-        links: kernels.Links,
+        links: Transitions,
         left_out: Floats,
         found: Stationary,
         flow: Traffic,
@@ -215,14 +215,14 @@ class Grower:
 
     def _link(
         self, box: Box, keys: Integers, guess: Floats, threshold: float
-    ) -> tuple[kernels.Links, Floats]:
+    ) -> tuple[Transitions, Floats]:
         most = int(box.degrees[keys % box.chain.size].sum())
         if most > 5 * MAX_LINKS:  # Most moves are too rare to keep, and take no memory.
             raise too_large(self.motion, f"over {MAX_LINKS:,} transitions")
         number_of = np.zeros(box.size, dtype=np.int32)
         number_of[keys] = 1 + np.arange(len(keys))
         origin, target, kind = np.empty((3, most), dtype=np.int32)
-        links = kernels.Links(origin, target, kind, np.empty(most))
+        links = Transitions(origin, target, kind, np.empty(most))
         left_out = np.zeros((len(keys), 1 + self._is_wall.sum()))
         count = kernels.link_states(
             *(box.tables, box.room_for_moves(), keys, guess, number_of),
@@ -230,4 +230,4 @@ class Grower:
         )
         if count > MAX_LINKS:
             raise too_large(self.motion, f"over {MAX_LINKS:,} transitions")
-        return kernels.Links._make(column[:count] for column in links), left_out
+        return Transitions._make(column[:count] for column in links), left_out

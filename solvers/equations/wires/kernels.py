@@ -54,15 +54,6 @@ class Moves(NamedTuple):
     rate: Floats
 
 
-class Links(NamedTuple):
-    """The moves among the kept states, which are numbered in the order of their keys."""
-
-    origin: NDArray[np.int32]
-    target: NDArray[np.int32]
-    kind: NDArray[np.int32]
-    rate: Floats
-
-
 @inline
 def drift_rate(current: float, step: float, other_step: float, slope: float, noise: float) -> float:
     """The rate of a move by `step`, for a `current` that is counted in the same direction.
@@ -171,7 +162,7 @@ def link_states(
     number_of: NDArray[np.int32],
     threshold: float,
     is_wall: NDArray[np.bool_],
-    links: Links,
+    links: Transitions,
     left_out: Floats,
 ) -> int:
     """Fill `links` and return their number. `number_of` [key] is one more than a state's number.
@@ -193,6 +184,6 @@ def link_states(
             else:
                 links.origin[count], links.kind[count] = state, moves.kind[move]
                 links.target[count] = number_of[key] - 1 if rate > 0 else state
-                links.rate[count] = rate
+                links.weight[count] = rate
                 count += 1
     return count

@@ -6,15 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fcblock.model.structure import ISLAND
+from solvers.equations.formulation import SteadyRequest
 from solvers.equations.rates.chain import Chain
-from solvers.equations.rates.counters import Counters, find_counters, recur
+from solvers.equations.rates.counters import Counters, find_counters
 from solvers.equations.rates.heat import excess_heat
-from solvers.equations.rates.problem import Request
 from solvers.equations.wires.grid import Box, charges_at
-from solvers.equations.wires.kernels import Links
 from solvers.equations.wires.stationary import Stationary
-from solvers.linear.multigrid import sums_by
-from solvers.linear.transitions import Transitions
+from solvers.linear.perturbation import chain_cumulants
+from solvers.linear.transitions import Transitions, sum_by
 from solvers.linear.types import Floats, Integers
 
 CANCELLED = 1e-6
@@ -48,10 +47,10 @@ class Traffic(NamedTuple):
 
 
 def traffic(
-    chain: Chain, links: Links, probability: Floats, left_out: Floats, goal: Goal
+    chain: Chain, links: Transitions, probability: Floats, left_out: Floats, goal: Goal
 ) -> Traffic:
-    flux = probability[links.origin] * links.rate
-    by_kind = sums_by(links.kind, np.maximum(flux, 0), len(chain.kinds) + 1)[:-1]
+    flux = probability[links.origin] * links.weight
+    by_kind = sum_by(links.kind, np.maximum(flux, 0), len(chain.kinds) + 1)[:-1]
     current, activity = by_kind @ chain.kind_counts, by_kind @ np.abs(chain.kind_counts)
     counters = find_counters(chain.model, np.argsort(activity, kind="stable"))
     lost = float(probability @ left_out)
@@ -88,11 +87,11 @@ class Measures(NamedTuple):
 def measure(
     box: Box,
     keys: Integers,
-    links: Links,
+    links: Transitions,
     found: Stationary,
     flow: Traffic,
     stopped: Floats,
-    request: Request,
+    request: SteadyRequest,
 ) -> Measures:
     """`stopped` [site] is the flux that the ends of `island_ranges` hold back."""
     chain, motion, probability = box.chain, box.motion, found.probability
@@ -102,7 +101,7 @@ def measure(
     def quantity(value: Floats, scale: Floats, gross: Floats) -> Quantity:
         return Quantity(value, scale, found.error * gross + leak * scale)
 
-    joint = sums_by(states, probability, chain.size)
+    joint = sum_by(states, probability, chain.size)
     voltages = motion.voltages(charges_at(box.axes, nodes))
     voltages += (chain.electrons @ motion.induced.T)[states]
     voltage, electrons = probability @ voltages, joint @ chain.electrons
@@ -136,22 +135,22 @@ def measure(
 
 
 def _cumulants(
-    chain: Chain, links: Links, found: Stationary, counters: Counters, order: int
+    chain: Chain, links: Transitions, found: Stationary, counters: Counters, order: int
 ) -> tuple[Floats, Floats]:
     """[order − 1, contact] From the second on, and the sizes of the terms that they are sums of."""
-    moves, rate = Transitions(*links), np.maximum(links.rate, 0)
+    moves, rate = links, np.maximum(links.weight, 0)
     results = np.zeros((2, len(counters.contact), order))
     for index, contact in enumerate(counters.contact):
         count = np.append(chain.kind_counts[:, contact], 0)[links.kind]
         with np.errstate(all="ignore"):  # An overflow ends as an error that is not finite.
-            results[:, index] = recur(
+            results[:, index] = chain_cumulants(
                 moves, rate, count, found.probability, found.accumulate, order
             )
     value, gross = counters.spread(results)[:, 1:]
     return value, gross
 
 
-def _heat(box: Box, keys: Integers, links: Links, flux: Floats) -> tuple[Floats, Floats]:
+def _heat(box: Box, keys: Integers, links: Transitions, flux: Floats) -> tuple[Floats, Floats]:
     """The heat [reservoir] followed by its uneven part [contact], and the sizes of their terms."""
     chain = box.chain
     hops = links.kind < len(chain.kinds)
@@ -161,7 +160,7 @@ def _heat(box: Box, keys: Integers, links: Links, flux: Floats) -> tuple[Floats,
     released = np.tile(flux[hops], 2) * np.append(-costs, excess * (contact >= 0))
     sinks = np.append(chain.kinds["reservoir"][kinds], len(model.is_live) + contact)
     count = len(model.is_live) + len(model.contacts)
-    heat, gross = (sums_by(sinks, x, count) for x in (released, np.abs(released)))
+    heat, gross = (sum_by(sinks, x, count) for x in (released, np.abs(released)))
     return heat, gross
 
 
@@ -174,7 +173,7 @@ def _edge_shares(
     for site in np.flatnonzero(model.site_spectrum != ISLAND):
         if not edge[site]:
             continue
-        own = sums_by(origins, flow.flux * (sites == site), chain.size)
+        own = sum_by(origins, flow.flux * (sites == site), chain.size)
         # An electron that crosses a molecule uses two contacts, so the second busiest limits it.
         through = np.sort(flow.activity[(model.device == site) & ~model.is_junction])[-2:]
         limit = through[0] if through.size and through[0] > 0 else np.inf

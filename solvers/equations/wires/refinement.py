@@ -21,7 +21,7 @@ from solvers.equations.wires.grid import renumbering, too_large
 from solvers.equations.wires.growth import MAX_STATES, Cloud, Grower, Solved
 from solvers.equations.wires.measures import Quantity
 from solvers.equations.wires.survey import survey
-from solvers.linear.multigrid import sums_by
+from solvers.linear.transitions import sum_by
 from solvers.linear.types import Floats
 
 MINOR = 1e-3
@@ -177,7 +177,7 @@ class Refiner:
         def value_at(levels: Levels) -> Floats:
             cloud, measures, _ = self.solved(levels)
             states = renumbering(cloud.chain, chain)
-            return sums_by(states[states >= 0], measures.joint[states >= 0], chain.size)
+            return sum_by(states[states >= 0], measures.joint[states >= 0], chain.size)
 
         value = extrapolate(value_at, cross, self._is_resolved(cross))[0]
         # Where a straight line would head below zero, an exponential takes over.

@@ -1,79 +1,94 @@
 """One point of `steady_state` for a circuit with free wires, and its variables."""
 
-import dataclasses
-import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fcblock.errors import SolverError
+from fcblock.compile.combinations import check_heat
+from fcblock.errors import InputError, SolverError
 from fcblock.model.model import Model
-from fcblock.model.structure import ISLAND
-from fcblock.model.validity import invalid_reasons
+from fcblock.model.numbers import Numbers
+from fcblock.model.structure import ISLAND, Structure
 from fcblock.results.variables import occupation_variables, shared_variables, variable
+from solvers.equations.formulation import Formulation, SteadyRequest
 from solvers.equations.rates.heat import heat_variables
-from solvers.equations.rates.problem import Request
-from solvers.equations.rates.variables import solver_variables, state_keys
+from solvers.equations.rates.state_space import require_fixed_voltages
+from solvers.equations.rates.variables import state_keys
 from solvers.equations.wires.grid import charges_at
 from solvers.equations.wires.growth import Grower
 from solvers.equations.wires.measures import Goal
-from solvers.equations.wires.motion import Motion
+from solvers.equations.wires.motion import Motion, moving_wires
 from solvers.equations.wires.refinement import Refined, Refiner
-from solvers.execution.blocks import OK, Block, Variables, failed, with_point
+from solvers.execution.blocks import Answer, Block, Variables, failed, with_point
 from solvers.execution.driver import Group
-from solvers.execution.executors import Progress
-from solvers.linear.multigrid import sums_by
+from solvers.execution.status import OK, Status, Verdict
 from solvers.linear.network import fano_of
+from solvers.linear.transitions import sum_by
 from solvers.linear.types import Floats
+from solvers.observables.cumulants import current_variables
 
 BINS = 256
 DEFAULT_RTOL = (1e-3, 1e-3, 1e-2)
 """By the number of wires that move."""
-UNDECIDED = (
-    "bistable: the wires have two stable states, and switch too seldom for the grid to tell how "
-    "time divides between them. These values may describe only one. Use solvers.simulate from each"
+UNDECIDED = Status(
+    Verdict.BISTABLE,
+    "the wires have two stable states, and switch too seldom for the grid to tell how "
+    "time divides between them. These values may describe only one. Use solvers.simulate from each",
 )
 
 _TAIL, _BULK = 1e-9, 1e-5  # The least and the most probability beyond an end of `voltage_density`.
 _END = 100  # The flux through an end, over that which was left out.
 
 
-def solve_group(
-    request: Request,
-    rtol: float | None,
-    contacts: NDArray[np.bool_] | None,
-    joint_states: float,
-    group: Group,
-    report: Progress,
-) -> Iterator[Block]:
-    """`joint_states` is the most states for which to keep the joint probability."""
-    for index, row in enumerate(group.rows.tolist()):
-        model = group.model(index)
-        tick = functools.partial(report, index / len(group.rows))
-        try:
-            block = _solve(model, row, dataclasses.replace(request, tick=tick), rtol, contacts)
-        except SolverError as error:
-            yield failed(row, error)
-            continue
-        notes = {**block.notes, "reasons": invalid_reasons(model, model.numbers)}
-        if notes["joint"][0].size > joint_states:
-            del notes["joint"]
-        yield block._replace(notes=notes)
+class Wires(Formulation):
+    """Solves each point on grids of its own."""
+
+    def observe(self, model: Model, *_: Any, **__: Any) -> Answer:
+        raise AssertionError("`check` refuses this.")
+
+    evolve = observe
+
+    def check(self, model: Structure, numbers: Numbers, asked: Sequence[str]) -> None:
+        require_fixed_voltages(model, wires="steady_state" in asked)
+        if "heat" in asked:
+            check_heat(model, numbers)
+        if "conductance" in asked:
+            raise InputError(
+                f"conductance= needs fixed voltages, but wire {model.wires[0]!r} is free. Sweep "
+                "the bias and use fcblock.analysis.conductance, or hold the wires."
+            )
+        if isinstance(model, Model):
+            moving_wires(model)
+
+    def stationary_states(self, group: Group, request: SteadyRequest) -> Iterator[Block]:
+        for index, row in enumerate(group.rows.tolist()):
+            model = group.model(index)
+            try:
+                block = _solve(model, row, request)
+            except SolverError as error:
+                yield failed(row, error)
+                continue
+            notes = {**block.notes, "reasons": self.reasons(model, model.numbers)}
+            if notes["joint"][0].size > request.joint_numbers:
+                del notes["joint"]
+            yield block._replace(notes=notes)
 
 
-def _solve(
-    model: Model, row: int, request: Request, rtol: float | None, contacts: NDArray[np.bool_] | None
-) -> Block:
+def _solve(model: Model, row: int, request: SteadyRequest) -> Block:
+    named = request.contacts
+    contacts = None if named is None else np.isin(np.arange(len(model.contacts)), named)
     motion = Motion(model, request.initial)
-    rtol = rtol or DEFAULT_RTOL[len(motion.moving)]
+    rtol = request.rtol or DEFAULT_RTOL[len(motion.moving)]
     refined = Refiner(Grower(motion, request, Goal(rtol, contacts))).run()
     status = OK
     if not refined.excess <= 1:
-        status = (
-            "rough: the finest grid that fits leaves relative errors of up to "
-            f"{refined.excess * rtol:.2g} where rtol is {rtol:g}. See current_error"
+        status = Status(
+            Verdict.ROUGH,
+            "the finest grid that fits leaves relative errors of up to "
+            f"{refined.excess * rtol:.2g} where rtol is {rtol:g}. See current_error",
         )
     if "wells" in refined.estimates and refined.estimates["wells"].error > rtol:
         status = UNDECIDED
@@ -84,10 +99,10 @@ def _solve(
         "truncation": refined.finest.measures.truncation[None],
     }
     variables = _variables(motion, refined, request)
-    return Block(np.array([row]), np.array([status], dtype=object), variables, notes)
+    return Block(np.array([row]), status.repeated(1), variables, notes)
 
 
-def _variables(motion: Motion, refined: Refined, request: Request) -> Variables:
+def _variables(motion: Motion, refined: Refined, request: SteadyRequest) -> Variables:
     model, (cloud, measures, _), estimates = motion.model, refined.finest, refined.estimates
     current, voltage = estimates["current"], estimates["voltage"]
     variables = occupation_variables(model, cloud.chain.marginals(refined.joint))
@@ -136,7 +151,8 @@ def _variables(motion: Motion, refined: Refined, request: Request) -> Variables:
     variables["grid_states"] = variable(
         (), len(cloud.states) * 1.0, "number", "states of the finest grid"
     )
-    return with_point(variables) | solver_variables(cumulants[None], np.array([measures.residual]))
+    found = cumulants[None], values["activity"][None], np.array([measures.residual])
+    return current_variables(*found) | with_point(variables)
 
 
 def _within(values: Floats, tail: float) -> NDArray[np.bool_]:
@@ -154,7 +170,7 @@ def _density(motion: Motion, refined: Refined, wire: int) -> tuple[Floats, Float
     if wire not in motion.moving:
         widths[:] = 1e-3 * (motion.model.kT or abs(voltages[0]) or 1)
     pieces, which = np.unique(voltages + 1j * widths, return_inverse=True)
-    weight, flux = sums_by(which, cloud.probability), sums_by(which, cloud.outflow)
+    weight, flux = sum_by(which, cloud.probability), sum_by(which, cloud.outflow)
     # Probability piles up in the last states that are kept, so the ends are left out.
     inner = _within(weight, _TAIL) & _within(flux, _END * cloud.budget) | _within(weight, _BULK)
     weight, width = weight[inner], pieces.imag[inner]

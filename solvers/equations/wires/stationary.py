@@ -8,11 +8,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
 
 from fcblock.errors import SolverError
-from solvers.equations.rates.jumps import Jumps
-from solvers.equations.rates.problem import Request
-from solvers.equations.wires.kernels import Links
+from solvers.equations.formulation import SteadyRequest
 from solvers.linear import gth_banded, iterative
 from solvers.linear.multigrid import FLOOR
+from solvers.linear.transitions import Transitions
 from solvers.linear.types import Floats, Integers
 
 RETURNED = 0.01
@@ -32,11 +31,16 @@ class Stationary:
     """The stationary state that the likeliest state of a `guess` leads to."""
 
     def __init__(
-        self, links: Links, left_out: Floats, guess: Floats, tolerance: float, request: Request
+        self,
+        links: Transitions,
+        left_out: Floats,
+        guess: Floats,
+        tolerance: float,
+        request: SteadyRequest,
     ) -> None:
         size, anchor = len(guess), int(guess.argmax())
         moving = links.origin != links.target
-        entries = (links.rate[moving], (links.target[moving], links.origin[moving]))
+        entries = (links.weight[moving], (links.target[moving], links.origin[moving]))
         local = sparse.csr_array(entries, shape=(size, size))
         del entries, moving
         returns = RETURNED * left_out
@@ -49,7 +53,10 @@ class Stationary:
         if len(self.states) < size:
             local, gain = (matrix[self.states][:, self.states] for matrix in (local, gain))
         self._size, self._gain, guess = size, gain, np.maximum(guess[self.states], FLOOR)
-        self._tick, self._target = request.tick, max(tolerance / _MARGIN, iterative.TARGET)
+        self._check_interrupt, self._target = (
+            request.check_interrupt,
+            max(tolerance / _MARGIN, iterative.TARGET),
+        )
         self._solve: Callable[[Floats, Floats], tuple[Floats, Floats]]
         self.error = _ROUNDING
         """The relative error of the probabilities."""
@@ -80,18 +87,22 @@ class Stationary:
         found = guess
         for _ in range(2):  # The second time, states are grouped by better fluxes.
             with np.errstate(all="ignore"):  # An overflow ends as a failure to converge.
-                found, change = iterative.balance(self._gain, self._tick, found, self._target)
+                found, change = iterative.balance(
+                    self._gain, self._check_interrupt, found, self._target
+                )
             if change < max(30 * self._target, 1e-10):
                 break
             found = found if np.isfinite(found).all() else guess
         else:
             return None
         self.error += _MARGIN * change
-        self._solve = iterative.Accumulator(self._gain, found, self.error, self._tick, self._target)
+        self._solve = iterative.Accumulator(
+            self._gain, found, self.error, self._check_interrupt, self._target
+        )
         return found
 
     def accumulate(self, values: Floats, errors: Floats) -> tuple[Floats, Floats]:
-        """Solve Σ_j w_ij (u_i − u_j) = values_i, as `cumulants.recur` asks."""
+        """Solve Σ_j w_ij (u_i − u_j) = values_i, as `chain_cumulants` asks."""
         found = np.zeros((2, self._size))
         if values[self.states].any():
             found[:, self.states] = self._solve(values[self.states], errors[self.states])
@@ -125,7 +136,7 @@ class _Elimination:
         self._order = reverse_cuthill_mckee(gain, symmetric_mode=False)
         self._place = np.argsort(self._order).astype(np.int32)
         ends = self._place[entries.col], self._place[entries.row]
-        self._band = gth_banded.Band(Jumps(size, *ends, entries.data, np.zeros(0)))
+        self._band = gth_banded.Band(size, *ends)
         self._rate, self.work = entries.data, self._band.work
 
     @classmethod

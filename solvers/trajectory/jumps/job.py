@@ -1,5 +1,6 @@
 """`simulate` with coherences: trajectories of quantum jumps, and their averages and records."""
 
+import functools
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,16 +10,21 @@ import numpy as np
 import xarray as xr
 
 from fcblock.errors import InputError, SolverError
-from fcblock.model.dissipators import Approach, Dissipators, require_coherent
+from fcblock.model.dissipators import (
+    SINGULAR,
+    Approach,
+    Dissipators,
+    coherent_reasons,
+    require_coherent,
+)
 from fcblock.model.initial_state import initial_state
 from fcblock.model.model import Model
 from fcblock.model.symmetry import find_blocks
 from fcblock.results.variables import labels, occupation_variables, shared_variables, variable
-from solvers.equations.coherent.variables import SINGULAR
 from solvers.execution.blocks import Block, Variables, failed, solved
 from solvers.execution.checkpoints import Checkpoint
-from solvers.execution.driver import Driver, Group, part_of
-from solvers.execution.executors import Progress
+from solvers.execution.driver import Driver, Group
+from solvers.execution.executors import Progress, part_of
 from solvers.execution.points import cut
 from solvers.linear.types import Floats
 from solvers.trajectory.averages import fano_factor, standard_error
@@ -45,7 +51,7 @@ def simulate_jumps(
 ) -> xr.Dataset:
     """`call` holds the arguments that the result records."""
     _check(driver.model, request, approach, call["stream"])
-    driver.models(approach)
+    driver.models(functools.partial(_reasons, approach))
     sweep, keep = driver.sweep, selection(driver.model, request)
     hops = (request.warmup + request.duration) * driver.model.strength.sum()
     size = int(np.clip(_TASK_HOPS / (hops + 1), 1, _MOST_RUNS))
@@ -60,6 +66,11 @@ def simulate_jumps(
         coords={d: names[keep[d]] for d, names in labels(driver.model).items()},
         complete=_time_as_coordinate,
     )
+
+
+def _reasons(approach: Approach, model: Any, numbers: Any) -> dict[str, str]:
+    require_coherent(model, numbers, approach)
+    return coherent_reasons(model, numbers, approach)
 
 
 def _time_as_coordinate(variables: Variables, coords: Variables, _: Sequence[Block]) -> None:

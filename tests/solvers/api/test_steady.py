@@ -73,7 +73,7 @@ def test_workers_and_pickling_change_nothing(monkeypatch):
 def test_a_checkpoint_gives_the_same_result(tmp_path, monkeypatch):
     arguments = {"params": {"bias": [0.1, 2], "kT": [0.1, 0.2]}, "checkpoint": tmp_path / "sweep"}
     first = steady_state(single_electron_transistor(), **arguments)
-    monkeypatch.setattr("solvers.equations.rates.solve.solve_pieces", None)
+    monkeypatch.setattr("solvers.equations.rates.formulation.solve_within_ranges", None)
     xr.testing.assert_identical(first, steady_state(single_electron_transistor(), **arguments))
 
 
@@ -236,7 +236,7 @@ def test_too_many_states_are_refused_before_allocating():
         (transistor(bias=PiecewiseLinear([0, 1], [0, 1])), {}, "waveform.*solvers.evolve"),
         (transistor(), {"cumulants": 0}, "cumulants"),
         (transistor(), {"conductance": "bais"}, "Did you mean 'bias'"),
-        (transistor(), {"conductance": "coupling"}, "only the voltages of sources"),
+        (transistor(), {"conductance": "coupling"}, "sets the voltage of a source"),
         (transistor(), {"initial": {"cf": 1}}, "unknown molecule or island"),
         (transistor(), {"initial": 1}, "initial must be a dict"),
         (transistor(), {"algorithm": "lu"}, "unknown algorithm"),

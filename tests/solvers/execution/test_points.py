@@ -121,10 +121,10 @@ def test_the_saved_checkpoint_of_format_2_resumes(tmp_path):
 
 @pytest.mark.parametrize("name", ["simulate", "evolve"])
 def test_a_run_that_fails_leaves_the_others(name, monkeypatch):
-    from solvers.api import evolution
+    from solvers.equations.rates import evolution
     from solvers.trajectory.walker import Walker
 
-    owner, step = (Walker, "advance") if name == "simulate" else (evolution, "evolve_chain")
+    owner, step = (Walker, "advance") if name == "simulate" else (evolution, "follow")
     original, errors = getattr(owner, step), [fcblock.SolverError("Too hard.")]
 
     def fail_once(*arguments, **keywords):

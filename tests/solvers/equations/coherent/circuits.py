@@ -10,7 +10,7 @@ import fcblock
 from fcblock import Contact, molecules
 
 # Computed with QmeQ 1.2.0.dev1 (github.com/maiani/qmeq, commit 7679769).
-_FILE = Path(__file__).parents[2] / "reference" / "qmeq_first_order.json"
+_FILE = Path(__file__).parents[3] / "reference" / "qmeq_first_order.json"
 REFERENCE = {case["name"]: case for case in json.loads(_FILE.read_text(encoding="utf-8"))}
 
 

@@ -1,0 +1,75 @@
+"""How the solution of one point went. The result's variable `status` puts that into words."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Verdict(enum.IntEnum):
+    """From the best to the worst."""
+
+    OK = enum.auto()
+    PARTIAL = enum.auto()
+    UNEVEN = enum.auto()
+    ROUGH = enum.auto()
+    BISTABLE = enum.auto()
+    MIXED = enum.auto()
+    AMBIGUOUS = enum.auto()
+    INACCURATE = enum.auto()
+    UNRESOLVED = enum.auto()
+    UNDETERMINED = enum.auto()
+    UNPHYSICAL = enum.auto()
+    UNPHYSICAL_AND_UNRESOLVED = enum.auto()
+    FAILED = enum.auto()
+
+    @property
+    def word(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+@dataclass(frozen=True, eq=False)
+class Status:
+    """A verdict and its reason. Arrays of them are compared by `verdicts`."""
+
+    verdict: Verdict
+    reason: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.verdict.word}: {self.reason}" if self.reason else self.verdict.word
+
+    @classmethod
+    def failure(cls, error: Exception | str) -> "Status":
+        return cls(Verdict.FAILED, str(error))
+
+    def repeated(self, count: int) -> "Statuses":
+        return np.full(count, self, dtype=object)
+
+
+Statuses = NDArray[np.object_]
+OK = Status(Verdict.OK)
+
+
+def verdicts(statuses: Statuses) -> NDArray[np.int64]:
+    return np.fromiter((status.verdict for status in statuses), np.int64, len(statuses))
+
+
+def worst(statuses: Any) -> Status:
+    """The first of those with the worst verdict."""
+    return max(statuses, key=lambda status: status.verdict)
+
+
+def in_words(statuses: Statuses) -> NDArray[np.object_]:
+    texts = {status: str(status) for status in set(statuses)}
+    return np.array([texts[status] for status in statuses], dtype=object)
+
+
+def read_statuses(texts: list[str]) -> Statuses:
+    """From the words in which a checkpoint has saved them."""
+    known = {}
+    for text in set(texts):
+        word, _, reason = text.partition(": ")
+        known[text] = Status(Verdict[word.upper().replace(" ", "_")], reason)
+    return np.array([known[text] for text in texts], dtype=object)
