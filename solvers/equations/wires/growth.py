@@ -15,7 +15,7 @@ from solvers.equations.wires import kernels
 from solvers.equations.wires.grid import Axis, Box, charges_at, renumbering, too_large
 from solvers.equations.wires.measures import Goal, Measures, Traffic, measure, traffic
 from solvers.equations.wires.motion import AXES, Motion
-from solvers.equations.wires.stationary import Stationary
+from solvers.equations.wires.stationary import TruncatedSolution
 from solvers.linear.transitions import Transitions, sum_by
 from solvers.linear.types import Floats, Integers
 
@@ -31,8 +31,8 @@ _ISLAND_REACH = 4
 _SOLVER_SHARE = 0.01  # Of rtol.
 
 
-class Cloud(NamedTuple):
-    """The kept states on one grid."""
+class TruncatedDistribution(NamedTuple):
+    """The probabilities on one grid, of just the states that were kept."""
 
     axes: tuple[Axis, ...]
     chain: Chain
@@ -56,11 +56,11 @@ class Cloud(NamedTuple):
         """[kept, axis]"""
         return charges_at(self.axes, self.nodes)
 
-    def select(self, which: NDArray) -> "Cloud":
+    def select(self, which: NDArray) -> "TruncatedDistribution":
         arrays = ("nodes", "states", "probability", "outflow")
         return self._replace(**{name: getattr(self, name)[which] for name in arrays})
 
-    def halved(self, axis: int) -> "Cloud":
+    def halved(self, axis: int) -> "TruncatedDistribution":
         """A first guess for the grid with twice the nodes on one axis."""
         nodes, shift = self.nodes.copy(), np.eye(AXES, dtype=np.int64)[axis]
         nodes[:, axis] *= 2
@@ -74,17 +74,17 @@ class Cloud(NamedTuple):
         )
         axes = tuple(old.halved() if i == axis else old for i, old in enumerate(self.axes))
         found = nodes[first], states[first], probability, outflow
-        return Cloud(axes, self.chain, *found, self.budget, self.resolution)
+        return TruncatedDistribution(axes, self.chain, *found, self.budget, self.resolution)
 
 
-class Solved(NamedTuple):
-    cloud: Cloud
+class GridSolution(NamedTuple):
+    kept: TruncatedDistribution
     measures: Measures
     share: float
     """The flux that could be left out, over the smallest current."""
 
 
-class Grower:
+class GridSolver:
     """Solves one circuit on any grid."""
 
     def __init__(self, motion: Motion, request: SteadyRequest, goal: Goal) -> None:
@@ -100,40 +100,46 @@ class Grower:
             row = AXES + model.sites.index(name)
             self._walls[row], self._is_wall[row] = ends, True
 
-    def seed(self, axes: Sequence[Axis], like: Cloud | None) -> Cloud:
-        """One state at the axes' origins: the likeliest of another cloud, or the initial one."""
+    def seed(
+        self, axes: Sequence[Axis], like: TruncatedDistribution | None
+    ) -> TruncatedDistribution:
+        """One state at the axes' origins: the likeliest of `like`, or the initial one."""
         state = like.chain.states[like.states[like.likeliest]] if like else self.motion.start
         place = np.append(np.zeros(AXES, dtype=np.int64), state)
         place = np.where(self._is_wall[:, 0], np.clip(place, *self._walls.T), place)
         reach = np.append(np.zeros(AXES, dtype=np.int64), _ISLAND_REACH * self._is_island)
         chain = self._box(axes, place - reach, place + reach, like.chain if like else None).chain
         states = np.array([chain.index(place[AXES:])])
-        return Cloud(tuple(axes), chain, place[None, :AXES], states, np.ones(1), np.ones(1))
+        return TruncatedDistribution(
+            tuple(axes), chain, place[None, :AXES], states, np.ones(1), np.ones(1)
+        )
 
     def _box(self, axes: Sequence[Axis], low: Integers, high: Integers, chain: Chain | None) -> Box:
         low, high = np.where(self._is_wall, self._walls, np.column_stack([low, high])).T
         return Box(self.motion, axes, low, high, chain)
 
-    def _around(self, cloud: Cloud) -> Box:
-        ends = np.array([values[[0, -1]] for values in cloud.chain.values], int).reshape(-1, 2)
-        low = np.append(cloud.nodes.min(axis=0), ends[:, 0])
-        high = np.append(cloud.nodes.max(axis=0), ends[:, 1])
-        return self._box(cloud.axes, low, high, cloud.chain)
+    def _around(self, kept: TruncatedDistribution) -> Box:
+        ends = np.array([values[[0, -1]] for values in kept.chain.values], int).reshape(-1, 2)
+        low = np.append(kept.nodes.min(axis=0), ends[:, 0])
+        high = np.append(kept.nodes.max(axis=0), ends[:, 1])
+        return self._box(kept.axes, low, high, kept.chain)
 
-    def trimmed(self, solved: Solved) -> Solved:
+    def trimmed(self, solved: GridSolution) -> GridSolution:
         """On a chain whose islands have just the charges that occur, and one more either side."""
-        cloud, measures, share = solved
-        states = cloud.chain.states[np.unique(cloud.states)]
-        low = np.append(cloud.nodes.min(axis=0), states.min(axis=0) - 1)
-        high = np.append(cloud.nodes.max(axis=0), states.max(axis=0) + 1)
-        chain = self._box(cloud.axes, low, high, cloud.chain).chain
-        cloud = cloud._replace(chain=chain, states=renumbering(cloud.chain, chain)[cloud.states])
-        joint = sum_by(cloud.states, cloud.probability, chain.size)
-        return Solved(cloud, measures._replace(joint=joint), share)
+        kept, measures, share = solved
+        states = kept.chain.states[np.unique(kept.states)]
+        low = np.append(kept.nodes.min(axis=0), states.min(axis=0) - 1)
+        high = np.append(kept.nodes.max(axis=0), states.max(axis=0) + 1)
+        chain = self._box(kept.axes, low, high, kept.chain).chain
+        kept = kept._replace(chain=chain, states=renumbering(kept.chain, chain)[kept.states])
+        joint = sum_by(kept.states, kept.probability, chain.size)
+        return GridSolution(kept, measures._replace(joint=joint), share)
 
-    def solve(self, cloud: Cloud, share: float, limit: int = MAX_STATES) -> Solved:
+    def solve(
+        self, kept: TruncatedDistribution, share: float, limit: int = MAX_STATES
+    ) -> GridSolution:
         """Add states until the flux that is left out is below `share` of the smallest current."""
-        box, budget, caution = self._around(cloud), cloud.budget, 1.0
+        box, budget, caution = self._around(kept), kept.budget, 1.0
         if not budget:
             strength = self.motion.model.strength
             budget = 1e-3 * share * (strength.max(initial=0) or 1)
@@ -141,21 +147,23 @@ class Grower:
             self.request.check_interrupt()
             # A first pass misses the flux that circles, so a slow search looks ever further ahead.
             haste = 1e-4 ** max(attempt - _PATIENT_ROUNDS, 0)
-            per_state = caution / (50 + 0.02 * len(cloud.states))
-            keep = (cloud.outflow > 0.5 * budget * per_state) | (cloud.probability > share)
+            per_state = caution / (50 + 0.02 * len(kept.states))
+            keep = (kept.outflow > 0.5 * budget * per_state) | (kept.probability > share)
             sought = max(budget * haste, LEAST_FLUX)
             box, keys, guess = self._spread(
-                box, cloud.select(keep), (budget, sought), per_state, limit
+                box, kept.select(keep), (budget, sought), per_state, limit
             )
             links, left_out = self._link(box, keys, guess, sought * per_state)
-            tolerance = _SOLVER_SHARE * self.goal.rtol * cloud.resolution
-            found = Stationary(links, left_out[:, 0], guess, tolerance, self.request)
+            tolerance = _SOLVER_SHARE * self.goal.rtol * kept.resolution
+            found = TruncatedSolution(links, left_out[:, 0], guess, tolerance, self.request)
 
             flow = traffic(box.chain, links, found.probability, left_out[:, 0], self.goal)
             allowed = max(share * flow.smallest, LEAST_FLUX)
-            before, places = len(cloud.states), box.places(keys)
-            cloud = (
-                Cloud(box.axes, box.chain, *places, found.probability, found.outflow, allowed)
+            before, places = len(kept.states), box.places(keys)
+            kept = (
+                TruncatedDistribution(
+                    box.axes, box.chain, *places, found.probability, found.outflow, allowed
+                )
                 ._replace(resolution=flow.resolution)
                 .select(found.states)
             )
@@ -163,10 +171,12 @@ class Grower:
                 3 * _SOLVER_SHARE * self.goal.rtol * flow.resolution, 1e-8
             )
             if flow.lost <= _SLACK * allowed and is_precise:
-                return Solved(cloud, self._measured(box, keys, links, left_out, found, flow), share)
-            if np.count_nonzero(cloud.outflow > allowed * per_state) >= 0.9 * limit:
+                return GridSolution(
+                    kept, self._measured(box, keys, links, left_out, found, flow), share
+                )
+            if np.count_nonzero(kept.outflow > allowed * per_state) >= 0.9 * limit:
                 raise too_large(self.motion, f"over {MAX_STATES:,} states")
-            if budget <= 2 * allowed and len(cloud.states) < 1.2 * before:
+            if budget <= 2 * allowed and len(kept.states) < 1.2 * before:
                 caution *= max(0.3 * allowed / max(flow.lost, allowed), 0.01)
             budget = max(allowed, 1e-6 * budget)
         raise SolverError(
@@ -180,7 +190,7 @@ class Grower:
         keys: Integers,
         links: Transitions,
         left_out: Floats,
-        found: Stationary,
+        found: TruncatedSolution,
         flow: Traffic,
     ) -> Measures:
         stopped = np.zeros(self._is_wall.shape)
@@ -188,18 +198,23 @@ class Grower:
         return measure(box, keys, links, found, flow, stopped[AXES:].sum(axis=1), self.request)
 
     def _spread(
-        self, box: Box, cloud: Cloud, budgets: Sequence[float], per_state: float, limit: int
+        self,
+        box: Box,
+        kept: TruncatedDistribution,
+        budgets: Sequence[float],
+        per_state: float,
+        limit: int,
     ) -> tuple[Box, Integers, Floats]:
         """A box that is wide enough, the keys to keep in it, and a guess at their probabilities.
 
         The `budgets` fall, so that the states that are needed get room before those further ahead.
         """
-        count = len(cloud.states)
+        count = len(kept.states)
         room = max(min(2 * count + 2000, limit), count)
         for attempt in itertools.count():
             keys, guess = np.empty(room, dtype=np.int64), np.empty(room)
-            keys[:count] = box.keys(cloud.nodes, renumbering(cloud.chain, box.chain)[cloud.states])
-            guess[:count], total = cloud.probability, count
+            keys[:count] = box.keys(kept.nodes, renumbering(kept.chain, box.chain)[kept.states])
+            guess[:count], total = kept.probability, count
             for budget in dict.fromkeys(budgets):
                 escape = np.zeros(self._is_wall.shape)
                 total = kernels.spread(

@@ -11,7 +11,7 @@ from solvers.equations.rates.chain import Chain
 from solvers.equations.rates.counters import Counters, find_counters
 from solvers.equations.rates.heat import excess_heat
 from solvers.equations.wires.grid import Box, charges_at
-from solvers.equations.wires.stationary import Stationary
+from solvers.equations.wires.stationary import TruncatedSolution
 from solvers.linear.perturbation import chain_cumulants
 from solvers.linear.transitions import Transitions, sum_by
 from solvers.linear.types import Floats, Integers
@@ -88,7 +88,7 @@ def measure(
     box: Box,
     keys: Integers,
     links: Transitions,
-    found: Stationary,
+    found: TruncatedSolution,
     flow: Traffic,
     stopped: Floats,
     request: SteadyRequest,
@@ -135,7 +135,7 @@ def measure(
 
 
 def _cumulants(
-    chain: Chain, links: Transitions, found: Stationary, counters: Counters, order: int
+    chain: Chain, links: Transitions, found: TruncatedSolution, counters: Counters, order: int
 ) -> tuple[Floats, Floats]:
     """[order − 1, contact] From the second on, and the sizes of the terms that they are sums of."""
     moves, rate = links, np.maximum(links.weight, 0)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from solvers.equations.rates.build import TooLargeError
+from solvers.equations.wires.coarsest import find_coarsest_grid
 from solvers.equations.wires.extrapolation import (
     Cross,
     Estimate,
@@ -18,9 +19,13 @@ from solvers.equations.wires.extrapolation import (
     extrapolate_flux,
 )
 from solvers.equations.wires.grid import renumbering, too_large
-from solvers.equations.wires.growth import MAX_STATES, Cloud, Grower, Solved
+from solvers.equations.wires.growth import (
+    MAX_STATES,
+    GridSolution,
+    GridSolver,
+    TruncatedDistribution,
+)
 from solvers.equations.wires.measures import Quantity
-from solvers.equations.wires.survey import survey
 from solvers.linear.transitions import sum_by
 from solvers.linear.types import Floats
 
@@ -37,8 +42,8 @@ _SMOOTH_NODES, _VERY_CHEAP = 1000, 4000
 
 
 class Refined(NamedTuple):
-    finest: Solved
-    clouds: list[Cloud]
+    finest: GridSolution
+    finest_along: list[TruncatedDistribution]
     """[axis] The one with the most nodes along it."""
     estimates: dict[str, Estimate]
     joint: Floats
@@ -48,23 +53,23 @@ class Refined(NamedTuple):
 
 
 class Refiner:
-    def __init__(self, grower: Grower) -> None:
-        self.grower, self.motion, self.goal = grower, grower.motion, grower.goal
+    def __init__(self, solver: GridSolver) -> None:
+        self.solver, self.motion, self.goal = solver, solver.motion, solver.goal
         self.sets = self.motion.refinements
         growth = 2 ** (_FIRST_LEVEL * sum(map(len, self.sets)))
-        self.survey = survey(grower, MAX_STATES // growth)
-        if self.survey.valley and len(self.sets) > 1:
+        self.coarsest = find_coarsest_grid(solver, MAX_STATES // growth)
+        if self.coarsest.valley and len(self.sets) > 1:
             self.sets = [(0, 1)]
-        self._solved = {(0,) * len(self.sets): self.survey.solved}
+        self._solved = {(0,) * len(self.sets): self.coarsest.solved}
 
-    def solved(self, levels: Levels) -> Solved:
+    def solved(self, levels: Levels) -> GridSolution:
         if levels not in self._solved:
             parents = {i: changed(levels, i, level - 1) for i, level in enumerate(levels) if level}
             index = max(parents, key=lambda i: (parents[i] in self._solved, levels[i]))
-            cloud = self.solved(parents[index]).cloud
+            kept = self.solved(parents[index]).kept
             for axis in self.sets[index]:
-                cloud = cloud.halved(axis)
-            self._solved[levels] = self.grower.solve(cloud, self.survey.solved.share)
+                kept = kept.halved(axis)
+            self._solved[levels] = self.solver.solve(kept, self.coarsest.solved.share)
         return self._solved[levels]
 
     def run(self) -> Refined:
@@ -80,12 +85,14 @@ class Refiner:
             for found, matters in self._steering(estimates, minor=False)
         )
         tips = {axis: cross.tip(i) for i, members in enumerate(self.sets) for axis in members}
-        clouds = [self.solved(tips.get(axis, cross.base)).cloud for axis in (0, 1)]
-        return Refined(self._finest(cross), clouds, estimates, self._joint(cross), float(excess))
+        finest_along = [self.solved(tips.get(axis, cross.base)).kept for axis in (0, 1)]
+        return Refined(
+            self._finest(cross), finest_along, estimates, self._joint(cross), float(excess)
+        )
 
-    def _finest(self, cross: Cross) -> Solved:
+    def _finest(self, cross: Cross) -> GridSolution:
         grids = [cross.base, *map(cross.tip, range(len(self.sets)))]
-        return max(map(self.solved, grids), key=lambda solved: len(solved.cloud.states))
+        return max(map(self.solved, grids), key=lambda solved: len(solved.kept.states))
 
     def _excess(self, found: Estimate, error: Floats) -> Floats:
         allowed = self.goal.rtol * found.scale
@@ -110,8 +117,8 @@ class Refiner:
     def _next(self, cross: Cross, estimates: dict[str, Estimate]) -> Cross | None:
         if not self.sets:
             return None
-        cloud = self._finest(cross).cloud
-        halvings = math.log2(MAX_STATES / len(cloud.states)) / len(self.sets[0])
+        kept = self._finest(cross).kept
+        halvings = math.log2(MAX_STATES / len(kept.states)) / len(self.sets[0])
         within_reach = 8 * 4**halvings  # Errors fall as the step squared, and at first faster.
         current = estimates["current"]
         excess = self._excess(current, current.parts.sum(axis=0))
@@ -119,7 +126,7 @@ class Refiner:
             need = f"far over {MAX_STATES:,} states to reach rtol={self.goal.rtol:g}"
             raise too_large(self.motion, need)
         worst = np.zeros(len(current.parts))
-        for found, matters in self._steering(estimates, minor=len(cloud.states) < _CHEAP):
+        for found, matters in self._steering(estimates, minor=len(kept.states) < _CHEAP):
             total, parts = self._excess(found, found.error), self._excess(found, found.parts)
             is_open = matters & (total > 1) & (total < within_reach) & (parts.sum(axis=0) > 0.2)
             worst = np.maximum(worst, parts[:, is_open].max(axis=1, initial=0))
@@ -128,30 +135,32 @@ class Refiner:
         if worst.any():
             return cross.refined(int(worst.argmax()))
         # One wire costs so little that its density may as well be smooth.
-        likely = cloud.nodes[cloud.probability > 1e-6 * cloud.probability.max()]
+        likely = kept.nodes[kept.probability > 1e-6 * kept.probability.max()]
         is_coarse = 0 < np.ptp(likely[:, 0]) < _SMOOTH_NODES and cross.top[0] < 10
-        is_cheap = len(self.motion.moving) == 1 and len(cloud.states) < _VERY_CHEAP
+        is_cheap = len(self.motion.moving) == 1 and len(kept.states) < _VERY_CHEAP
         return cross.refined(0) if is_cheap and is_coarse else None
 
     def _is_resolved(self, cross: Cross) -> list[bool]:
         widest = _RESOLVED * self.motion.sharpness
         return [
-            all(self.solved(cross.tip(i)).cloud.axes[k].widest_step <= widest[k] for k in members)
+            all(self.solved(cross.tip(i)).kept.axes[k].widest_step <= widest[k] for k in members)
             for i, members in enumerate(self.sets)
         ]
 
     def _estimates(self, cross: Cross) -> dict[str, Estimate]:
-        estimates = {name: self._estimate(name, cross) for name in self.survey.errors}
+        estimates = {name: self._estimate(name, cross) for name in self.coarsest.errors}
         estimates["current"], estimates["voltage"] = conserving(
             self.motion, estimates["current"], estimates["voltage"]
         )
-        if (valley := self.survey.valley) and self.sets:
+        if (valley := self.coarsest.valley) and self.sets:
             is_resolved = self._is_resolved(cross)
-            estimates["wells"] = valley.doubt(lambda at: self.solved(at).cloud, cross, is_resolved)
+            estimates["wells"] = valley.occupation_error(
+                lambda at: self.solved(at).kept, cross, is_resolved
+            )
         return estimates
 
     def _estimate(self, name: str, cross: Cross) -> Estimate:
-        coarsest = self.survey.solved.measures.quantities[name]
+        coarsest = self.coarsest.solved.measures.quantities[name]
         used: list[Quantity] = []
 
         def quantity_at(levels: Levels) -> Quantity:
@@ -166,17 +175,19 @@ class Refiner:
         # The other errors are carried over as shares, since a coarse grid may be far off.
         scale = self._finest(cross).measures.quantities[name].scale
         shares = [x.error / np.where(x.scale > 0, x.scale, 1) for x in used]
-        survey_share = self.survey.errors[name] / np.where(coarsest.scale > 0, coarsest.scale, 1)
-        rest = _AMPLIFICATION * (np.max(shares, axis=0) + survey_share) * scale
+        truncation_share = self.coarsest.errors[name] / np.where(
+            coarsest.scale > 0, coarsest.scale, 1
+        )
+        rest = _AMPLIFICATION * (np.max(shares, axis=0) + truncation_share) * scale
         return Estimate(value, parts.sum(axis=0) + rest, scale, parts)
 
     def _joint(self, cross: Cross) -> Floats:
         finest = self._finest(cross)
-        chain, last = finest.cloud.chain, finest.measures.joint
+        chain, last = finest.kept.chain, finest.measures.joint
 
         def value_at(levels: Levels) -> Floats:
-            cloud, measures, _ = self.solved(levels)
-            states = renumbering(cloud.chain, chain)
+            kept, measures, _ = self.solved(levels)
+            states = renumbering(kept.chain, chain)
             return sum_by(states[states >= 0], measures.joint[states >= 0], chain.size)
 
         value = extrapolate(value_at, cross, self._is_resolved(cross))[0]

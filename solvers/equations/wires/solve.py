@@ -18,7 +18,7 @@ from solvers.equations.rates.heat import heat_variables
 from solvers.equations.rates.state_space import require_fixed_voltages
 from solvers.equations.rates.variables import state_keys
 from solvers.equations.wires.grid import charges_at
-from solvers.equations.wires.growth import Grower
+from solvers.equations.wires.growth import GridSolver
 from solvers.equations.wires.measures import Goal
 from solvers.equations.wires.motion import Motion, moving_wires
 from solvers.equations.wires.refinement import Refined, Refiner
@@ -82,7 +82,7 @@ def _solve(model: Model, row: int, request: SteadyRequest) -> Block:
     contacts = None if named is None else np.isin(np.arange(len(model.contacts)), named)
     motion = Motion(model, request.initial)
     rtol = request.rtol or DEFAULT_RTOL[len(motion.moving)]
-    refined = Refiner(Grower(motion, request, Goal(rtol, contacts))).run()
+    refined = Refiner(GridSolver(motion, request, Goal(rtol, contacts))).run()
     status = OK
     if not refined.excess <= 1:
         status = Status(
@@ -92,7 +92,7 @@ def _solve(model: Model, row: int, request: SteadyRequest) -> Block:
         )
     if "wells" in refined.estimates and refined.estimates["wells"].error > rtol:
         status = UNDECIDED
-    chain = refined.finest.cloud.chain
+    chain = refined.finest.kept.chain
     no_shift = np.zeros((1, len(model.sites)), dtype=np.int64)
     notes = {
         "joint": (refined.joint[None], state_keys(model, chain.values), no_shift),
@@ -103,9 +103,9 @@ def _solve(model: Model, row: int, request: SteadyRequest) -> Block:
 
 
 def _variables(motion: Motion, refined: Refined, request: SteadyRequest) -> Variables:
-    model, (cloud, measures, _), estimates = motion.model, refined.finest, refined.estimates
+    model, (kept, measures, _), estimates = motion.model, refined.finest, refined.estimates
     current, voltage = estimates["current"], estimates["voltage"]
-    variables = occupation_variables(model, cloud.chain.marginals(refined.joint))
+    variables = occupation_variables(model, kept.chain.marginals(refined.joint))
     electrons, network = variables["mean_electrons"].values, model.electrostatics
     electrons_error = estimates["electrons"].error + np.abs(
         electrons - estimates["electrons"].value
@@ -114,7 +114,7 @@ def _variables(motion: Motion, refined: Refined, request: SteadyRequest) -> Vari
         "current": current.value,
         "activity": estimates["activity"].value,
         "mean_voltage": model.potentials(electrons, np.append(motion.sources, voltage.value)),
-        "edge_probability": cloud.chain.at_edge(refined.joint),
+        "edge_probability": kept.chain.at_edge(refined.joint),
     }
     errors = {
         "current_error": current.error,
@@ -149,7 +149,7 @@ def _variables(motion: Motion, refined: Refined, request: SteadyRequest) -> Vari
     variables["voltage_density"] = variable(dims, density, "per_voltage", "probability density")
     variables["bin_voltage"] = variable(dims, centres, "voltage", "voltage")
     variables["grid_states"] = variable(
-        (), len(cloud.states) * 1.0, "number", "states of the finest grid"
+        (), len(kept.states) * 1.0, "number", "states of the finest grid"
     )
     found = cumulants[None], values["activity"][None], np.array([measures.residual])
     return current_variables(*found) | with_point(variables)
@@ -162,17 +162,17 @@ def _within(values: Floats, tail: float) -> NDArray[np.bool_]:
 
 def _density(motion: Motion, refined: Refined, wire: int) -> tuple[Floats, Floats]:
     """[bin] Centres and density. Each node's probability is spread evenly over its step."""
-    cloud = refined.clouds[int(np.abs(motion.elastance[wire]).argmax())]
-    voltages = motion.voltages(cloud.charges)[:, wire]
-    voltages += (cloud.chain.electrons @ motion.induced[wire])[cloud.states]
-    spans = charges_at(cloud.axes, cloud.nodes + 1) - charges_at(cloud.axes, cloud.nodes - 1)
+    kept = refined.finest_along[int(np.abs(motion.elastance[wire]).argmax())]
+    voltages = motion.voltages(kept.charges)[:, wire]
+    voltages += (kept.chain.electrons @ motion.induced[wire])[kept.states]
+    spans = charges_at(kept.axes, kept.nodes + 1) - charges_at(kept.axes, kept.nodes - 1)
     widths = (spans / 2 * np.abs(motion.elastance[wire])).max(axis=1)
     if wire not in motion.moving:
         widths[:] = 1e-3 * (motion.model.kT or abs(voltages[0]) or 1)
     pieces, which = np.unique(voltages + 1j * widths, return_inverse=True)
-    weight, flux = sum_by(which, cloud.probability), sum_by(which, cloud.outflow)
+    weight, flux = sum_by(which, kept.probability), sum_by(which, kept.outflow)
     # Probability piles up in the last states that are kept, so the ends are left out.
-    inner = _within(weight, _TAIL) & _within(flux, _END * cloud.budget) | _within(weight, _BULK)
+    inner = _within(weight, _TAIL) & _within(flux, _END * kept.budget) | _within(weight, _BULK)
     weight, width = weight[inner], pieces.imag[inner]
     start = pieces.real[inner] - width / 2
     # An empty bin at either end lets any rule of integration give one.

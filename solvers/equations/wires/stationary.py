@@ -27,7 +27,7 @@ _MAX_ORDERED = 400_000  # States, beyond which elimination is not even considere
 _MARGIN = 100  # The error, over the change in one cycle.
 
 
-class Stationary:
+class TruncatedSolution:
     """The stationary state that the likeliest state of a `guess` leads to."""
 
     def __init__(
