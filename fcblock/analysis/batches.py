@@ -4,7 +4,7 @@ Hops come in avalanches, so errors that treat them as independent would be far t
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fcblock.analysis.records import Trace
 from fcblock.errors import InputError
+from fcblock.results.standard_errors import jackknife
 from fcblock.results.variables import variable
 from fcblock.units.kinds import Kind
 
@@ -57,25 +58,6 @@ def batches(traces: Sequence[Trace], shortest: float = 0.0, what: str = "samples
 
 def batch_index(edges: NDArray[np.float64], time: NDArray[np.float64]) -> NDArray[np.int64]:
     return np.searchsorted(edges[1:-1], time)
-
-
-def jackknife(
-    statistic: Callable[..., NDArray[Any]], *sums: ArrayLike
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    """A function of totals, and its standard error from leaving out each batch in turn.
-
-    Each of `sums` is [batch, ...], and `statistic` must accept a leading dimension.
-    """
-    parts = [np.asarray(part) for part in sums]
-    totals = [part.sum(axis=0, keepdims=True) for part in parts]
-    with np.errstate(divide="ignore", invalid="ignore"):  # Nothing observed gives NaN.
-        value = statistic(*totals)[0]
-        replicas = statistic(*(total - part for total, part in zip(totals, parts, strict=True)))
-        scale = math.sqrt(len(replicas) - 1)
-        error = scale * replicas.real.std(axis=0)
-        if np.iscomplexobj(replicas):
-            error = error + 1j * scale * replicas.imag.std(axis=0)
-    return value, error
 
 
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:

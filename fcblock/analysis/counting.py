@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from fcblock.analysis.batches import active_batches, batches, jackknife, ratio, slope, with_error
+from fcblock.analysis.batches import active_batches, batches, ratio, slope, with_error
 from fcblock.analysis.records import Trace, Variables, contact_record, labelled, over_traces
 from fcblock.compile.arguments import single
 from fcblock.errors import AccuracyWarning, InputError, warn
+from fcblock.results.standard_errors import jackknife
 from fcblock.results.statistics import statistics_variables
 from fcblock.results.variables import shared_variables, variable
 from fcblock.units.kinds import Value, check_number

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from fcblock.analysis.batches import batch_edges, batch_index, jackknife, ratio, with_error
+from fcblock.analysis.batches import batch_edges, batch_index, ratio, with_error
 from fcblock.analysis.records import (
     Trace,
     Variables,
@@ -22,6 +22,7 @@ from fcblock.analysis.records import (
 from fcblock.compile.arguments import reduced
 from fcblock.errors import InputError
 from fcblock.results.selection import matching
+from fcblock.results.standard_errors import jackknife
 from fcblock.results.variables import variable
 from fcblock.units.kinds import Value
 

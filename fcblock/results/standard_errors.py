@@ -1,6 +1,31 @@
-"""One average from several trajectories."""
+"""Standard errors: from the batches of a record, and from several trajectories."""
 
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+
+def jackknife(
+    statistic: Callable[..., NDArray[Any]], *sums: ArrayLike, axis: int = 0
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """A function of totals, and its standard error from leaving out each batch in turn.
+
+    Each of `sums` has the batches along `axis`, and `statistic` must keep that dimension.
+    """
+    parts = [np.asarray(part) for part in sums]
+    totals = [part.sum(axis=axis, keepdims=True) for part in parts]
+    with np.errstate(divide="ignore", invalid="ignore"):  # Nothing observed gives NaN.
+        value = statistic(*totals).take(0, axis)
+        replicas = statistic(*(total - part for total, part in zip(totals, parts, strict=True)))
+        scale = math.sqrt(replicas.shape[axis] - 1)
+        error = scale * replicas.real.std(axis=axis)
+        if np.iscomplexobj(replicas):
+            error = error + 1j * scale * replicas.imag.std(axis=axis)
+    return value, error
 
 
 def pooled_mean(

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from fcblock.model.model import Model
 from fcblock.model.structure import ISLAND
+from fcblock.results.standard_errors import jackknife
 from fcblock.results.variables import occupation_variables, shared_variables, variable
 from solvers.trajectory.request import Request
 from solvers.trajectory.walker import Numbered, histogram_layout
@@ -45,14 +46,14 @@ def standard_error(batches: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def fano_factor(counts: NDArray[np.float64]) -> tuple[Any, Any]:
     """Variance over the size of the mean, and its jackknife error. NaN without a net current."""
-    size, mean = counts.shape[1], counts.mean(axis=1)
-    deviation = counts - mean[:, None]
-    squares = (deviation**2).sum(axis=1)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        variances = (squares[:, None] - deviation**2 * size / (size - 1)) / (size - 2)
-        left_out = variances / abs(mean[:, None] - deviation / (size - 1))
-        fano, error = squares / (size - 1) / abs(mean), left_out.std(axis=1) * np.sqrt(size - 1)
-    return np.where(mean == 0, np.nan, fano), np.where(mean == 0, np.nan, error)
+    centre = counts.mean(axis=1, keepdims=True)  # Squares about it do not cancel.
+
+    def fano(size: Any, total: Any, squares: Any) -> Any:
+        return (squares - total**2 / size) / (size - 1) / abs(centre + total / size)
+
+    deviation = counts - centre
+    value, error = jackknife(fano, np.ones_like(counts), deviation, deviation**2, axis=1)
+    return np.where(centre[:, 0] == 0, np.nan, value), np.where(centre[:, 0] == 0, np.nan, error)
 
 
 def _marginals(prepared: Numbered, states: Any) -> list[tuple[int, NDArray[np.float64]]]:
