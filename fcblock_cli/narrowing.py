@@ -9,7 +9,7 @@ import xarray as xr
 from fcblock.errors import InputError, unknown_name
 from fcblock.plots.selection import PARTS
 from fcblock.results.selection import matching
-from fcblock.units.values import axis_numbers
+from fcblock.units import notation
 from fcblock_cli.inputs import parse_value
 
 
@@ -26,13 +26,10 @@ def _number(text: str, coordinate: xr.DataArray) -> float:
     value, unit = parse_value(text), coordinate.attrs.get("units", "1")
     if not isinstance(value, str):
         return value
-    try:
-        axis = axis_numbers([f"1 {unit}", value])
-    except InputError:
-        axis = None
-    if axis is None:
+    number, own_unit = notation.split_literal(value) or (0, "")
+    if (ratio := notation.ratio(own_unit, unit)) is None:
         raise InputError(f"--at {coordinate.name}: {text!r} is not a number in the unit {unit}.")
-    return float(axis[0][1])
+    return number * ratio
 
 
 def _positions(coordinate: xr.DataArray, text: str) -> Any:

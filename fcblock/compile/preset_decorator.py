@@ -9,9 +9,10 @@ from fcblock.circuit import Circuit
 from fcblock.compile import unit_inference
 from fcblock.compile.netlist import flatten
 from fcblock.compile.parameters import Scope
-from fcblock.compile.unit_inference import first_units, unit_size
+from fcblock.compile.unit_inference import first_units
 from fcblock.errors import InputError, unknown_name
 from fcblock.units import notation
+from fcblock.units.conversion import unit_size
 from fcblock.units.kinds import Kind, Measure, Value
 from fcblock.units.scales import KINDS, LABORATORY, Scales
 from fcblock.units.values import as_written

@@ -175,10 +175,3 @@ def first_units(unit_texts: Iterable[str]) -> dict[Kind, str]:
         if kind is not None:
             found.setdefault(kind, text)
     return found
-
-
-def unit_size(scales: Scales, label: str, kind: Kind) -> float:
-    """One `label`, in reduced units."""
-    if label == KINDS[kind].reduced_unit:
-        return 1.0
-    return scales.reduce(notation.unit(label), kind, f"A variable in {label}")

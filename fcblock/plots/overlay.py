@@ -13,7 +13,6 @@ import xarray as xr
 from fcblock.errors import InputError
 from fcblock.plots import style
 from fcblock.units import notation
-from fcblock.units.quantities import terms_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,7 +60,7 @@ class Overlay:
         for unit in (layer.units.get(axis, own) for layer in self.earlier):
             if unit == own:
                 break
-            if ratio := _ratio(own, unit):
+            if ratio := notation.ratio(own, unit):
                 self.layer.units[axis] = unit
                 return ratio
         return 1.0
@@ -110,14 +109,6 @@ class Overlay:
                 for labels in zip(*(each.labels for each in layers), strict=True)
             )
         return style.finish(ax, x_label, y_label, note, beside)
-
-
-def _ratio(unit: str, other: str) -> float | None:
-    try:
-        ours, theirs = terms_of(notation.unit(unit)), terms_of(notation.unit(other))
-    except InputError:  # Reduced units have no size.
-        return None
-    return next((size / theirs[key] for key, size in ours.items() if key in theirs), None)
 
 
 def _tell_apart(layers: list[_Layer]) -> str:

@@ -12,10 +12,10 @@ import xarray as xr
 from fcblock.circuit import Circuit
 from fcblock.compile import unit_inference
 from fcblock.compile.arguments import scales_for, unit_system
-from fcblock.compile.unit_inference import first_units, unit_size
+from fcblock.compile.unit_inference import first_units
 from fcblock.units import notation
+from fcblock.units.conversion import kind_of, unit_size
 from fcblock.units.kinds import Kind, Value
-from fcblock.units.quantities import PLAIN
 from fcblock.units.scales import KINDS, Scales
 from fcblock.units.values import Column, as_written, axis_numbers
 
@@ -121,8 +121,8 @@ def _axis_attributes(circuit: Circuit, name: str, params: Mapping[str, Value]) -
     if axis is None:
         return {}
     kind, label = unit_inference.parameter_kind(circuit, name, params), axis[1]
-    if kind is None and label and (dimension := notation.dimension_of(label)) != PLAIN:
-        kind = next((k for k, about in KINDS.items() if about.dimension[:3] == dimension[:3]), None)
+    if kind is None and label and kind_of(label) != "number":
+        kind = kind_of(label)
     if kind is None:
         return {"units": label} if label else {}
     return {"kind": kind, "units": label or KINDS[kind].reduced_unit}

@@ -9,7 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fcblock.errors import InputError, unknown_name
-from fcblock.units.quantities import ENERGY, PLAIN, Dimension, Quantity, from_terms, is_frequency
+from fcblock.units.quantities import (
+    ENERGY,
+    PLAIN,
+    Dimension,
+    Quantity,
+    from_terms,
+    is_frequency,
+    terms_of,
+)
 
 # The exact values that define the SI.
 _ELEMENTARY_CHARGE = 1.602176634e-19
@@ -216,3 +224,12 @@ def with_unit(numbers: Any, unit_text: str) -> Any:
 def dimension_of(unit_text: str) -> Dimension:
     size = unit(unit_text)
     return size.single()[0] if type(size) is Quantity else PLAIN
+
+
+def ratio(unit_text: str, target: str) -> float | None:
+    """One unit in terms of another. None if their dimensions differ, or if either is no unit."""
+    try:
+        ours, theirs = terms_of(unit(unit_text)), terms_of(unit(target))
+    except InputError:
+        return None
+    return next((size / theirs[key] for key, size in ours.items() if key in theirs), None)

@@ -22,7 +22,6 @@ import numpy as np
 from fcblock.errors import InputError
 from fcblock.units import notation
 from fcblock.units.libraries import split_quantity
-from fcblock.units.quantities import terms_of
 
 _PLAIN = frozenset({str, float, int, bool, type(None), range})
 _SEQUENCES = (list, tuple, array.array, collections.deque, KeysView, ValuesView)
@@ -279,15 +278,24 @@ def axis_numbers(values: Any) -> tuple[np.ndarray, str] | None:
         (value, "") if isinstance(value, is_number) else notation.split_literal(value)
         for value in values
     ]
-    points = [literal for literal in literals if literal is not None]
+    points = [each for each in literals if each is not None]
     if len(points) < len(literals):
         return None
     label = next((text for _, text in points if text), "")
     factors = {label: 1.0}
     for text in {text for number, text in points if text or 0 < abs(number) < np.inf} - {label}:
-        ((dimension, size),) = terms_of(notation.unit(text or "1")).items()
-        common = terms_of(notation.unit(label))
-        if dimension not in common:
+        if (ratio := notation.ratio(text or "1", label)) is None:
+            for name in (text or "1", label):
+                notation.unit(name)  # Refuses what is no unit.
             return None
-        factors[text] = size / common[dimension]
+        factors[text] = ratio
     return np.array([number * factors.get(text, 1.0) for number, text in points]), label
+
+
+def literal(value: Any, where: str) -> tuple[float, str]:
+    """The number and the unit of one value."""
+    value = as_written(value)
+    found = None if isinstance(value, bool | list | tuple) else axis_numbers([value])
+    if found is None:
+        raise InputError(f"{where} must be one number, with or without a unit, but is {value!r}.")
+    return float(found[0][0]), found[1]

@@ -10,13 +10,13 @@ import numpy as np
 from fcblock.circuit import Circuit
 from fcblock.compile.compiler import compile_circuit
 from fcblock.compile.netlist import flatten
-from fcblock.compile.parameters import Scope
-from fcblock.compile.unit_inference import parameter_kind, scales_of, unit_size
+from fcblock.compile.unit_inference import parameter_kind, scales_of
 from fcblock.errors import InputError, unknown_name
 from fcblock.model.model import Model
 from fcblock.model.structure import ISLAND
 from fcblock.results.labelling import output_unit
 from fcblock.units import notation
+from fcblock.units.conversion import factor, kind_of, unit_size
 from fcblock.units.kinds import Kind, Value
 from fcblock.units.scales import KINDS, Scales
 from fcblock.units.values import as_written
@@ -80,8 +80,7 @@ class Knob:
         if literal is None or literal[1] == self.unit or literal[0] == 0:
             return literal and literal[0]
         try:
-            size = self.scales.reduce(Scope({}, {}).evaluate(value, ""), self.kind or "number", "")
-            return float(size / self.size)
+            return literal[0] * factor(self.scales, literal[1], self.unit, self.kind, self.name)
         except InputError:
             return None
 
@@ -139,8 +138,7 @@ def _knob(
     if not unit and not scales.takes_bare and kind not in (None, "number", "charge"):
         unit = typical_unit or output_unit(circuit, None, kind)[1]
     if kind is None and unit:
-        dimension = notation.dimension_of(unit)[:3]
-        kind = next((k for k, about in KINDS.items() if about.dimension[:3] == dimension), None)
+        kind = kind_of(unit)
     knob = Knob(name, "linear" if literal else "text", scales, kind, unit)
     if not literal:
         return knob

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fcblock.compile.unit_inference import unit_size
 from fcblock.errors import InputError
 from fcblock.measurements.reading import read_measurement
 from fcblock.results.labelling import output_unit
-from fcblock.units import notation
+from fcblock.units.conversion import kind_of, unit_size
 from fcblock.units.kinds import Kind
 from fcblock.units.scales import KINDS
 from fcblock_cli.explorer.diagram import Diagram
@@ -140,11 +139,11 @@ def _unit(array: xr.DataArray) -> str:
 
 def _kind_of(array: xr.DataArray) -> Kind | None:
     try:
-        dimension = notation.dimension_of(_unit(array) or "1")
+        by_unit = kind_of(_unit(array) or "1")
     except InputError:
-        dimension = None
+        by_unit = None
     kinds: tuple[Kind, ...] = ("current", "conductance")
-    return next((k for k in kinds if array.name == k or KINDS[k].dimension == dimension), None)
+    return next((k for k in kinds if k in (array.name, by_unit)), None)
 
 
 def _shown_unit(scene: Scene, kind: Kind) -> str:
@@ -152,10 +151,8 @@ def _shown_unit(scene: Scene, kind: Kind) -> str:
 
 
 def _size(scene: Scene, unit: str, kind: Kind, column: str) -> float:
-    try:
-        return unit_size(scene.knobs[scene.y].scales, unit, kind)
-    except InputError as error:
-        raise InputError(f"Column {column!r}: {error}") from None
+    where = f"Column {column!r}: A variable in {unit}"
+    return unit_size(scene.knobs[scene.y].scales, unit, kind, where)
 
 
 def _factor(array: xr.DataArray, knob: Knob) -> float:

@@ -13,9 +13,9 @@ from fcblock.compile.netlist import written_parameters
 from fcblock.compile.unit_inference import parameter_kind, scales_of
 from fcblock.errors import InputError, unknown_name
 from fcblock.measurements.roles import QUANTITIES
+from fcblock.units.conversion import factor, plain_unit
 from fcblock.units.kinds import Value
-from fcblock.units.values import numbers_and_unit
-from solvers.fitting.sizes import factor, literal, plain_unit
+from fcblock.units.values import literal, numbers_and_unit
 from solvers.linear.types import Floats, Integers
 
 _COUNTERS = ("point", "repeat", "trajectory")

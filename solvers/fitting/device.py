@@ -9,14 +9,15 @@ import xarray as xr
 
 from fcblock.circuit import Circuit
 from fcblock.compile.compiler import compile_circuit
-from fcblock.compile.unit_inference import scales_of, unit_size
+from fcblock.compile.unit_inference import scales_of
 from fcblock.errors import InputError, SolverError, collected_warnings
 from fcblock.model.model import Model
+from fcblock.units.conversion import unit_size
 from fcblock.units.kinds import Value
+from fcblock.units.notation import with_unit
 from fcblock.units.values import Column
 from solvers.execution.executors import Progress
 from solvers.execution.points import TrialPoints
-from solvers.fitting.sizes import written
 from solvers.linear.types import Floats, Integers
 
 _ROWS_AT_ONCE = 20_000
@@ -35,7 +36,7 @@ class Device:
     """Is called often, and raises to cancel."""
 
     def point(self, values: Mapping[str, Any]) -> dict[str, Value]:
-        return {**self.fixed, **{n: written(x, self.units[n]) for n, x in values.items()}}
+        return {**self.fixed, **{n: with_unit(x, self.units[n]) for n, x in values.items()}}
 
     def model(self, values: Mapping[str, Any]) -> Model:
         with collected_warnings():

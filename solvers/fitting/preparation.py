@@ -14,7 +14,10 @@ from fcblock.compile.netlist import written_parameters
 from fcblock.compile.unit_inference import parameter_kind, scales_of
 from fcblock.errors import InputError, collected_warnings, unknown_name
 from fcblock.results.labelling import output_unit
+from fcblock.units.conversion import factor, unit_size
 from fcblock.units.kinds import Value
+from fcblock.units.notation import with_unit
+from fcblock.units.values import literal
 from solvers.fitting.data import DataSet, Table, tabulate
 from solvers.fitting.device import Device
 from solvers.fitting.instrument import (
@@ -27,7 +30,6 @@ from solvers.fitting.instrument import (
     instrument_names,
 )
 from solvers.fitting.objective import Linear
-from solvers.fitting.sizes import factor, literal, size_of, written
 from solvers.fitting.unknowns import Unknown, count_slots, read_unknowns, values_at
 from solvers.linear.types import Floats
 
@@ -96,7 +98,7 @@ def prepare(
             f"or for {RESISTANCE}. Fit the current, and put any resistor into the circuit."
         )
     sizes, labels = zip(*(_data_size(device, each, "gain" in own) for each in sets), strict=True)
-    bias_size = size_of(scales_of(circuit), units[bias], "voltage", repr(bias)) if bias else 1.0
+    bias_size = unit_size(scales_of(circuit), units[bias], "voltage", repr(bias)) if bias else 1.0
     lowest = {name: x for name, (x, _) in given.items()} | {x.name: x.low for x in unknowns}
     instrument = Instrument(
         device,
@@ -186,7 +188,7 @@ def _data_size(device: Device, data: DataSet, has_gain: bool) -> tuple[float, st
     """The unit of the readings at a gain of 1, in reduced units; and the unit of the gain."""
     scales, where = scales_of(device.circuit), f"The measured {data.quantity}"
     try:
-        return size_of(scales, data.unit, data.quantity, where), ""
+        return unit_size(scales, data.unit, data.quantity, where), ""
     except InputError as error:
         if not has_gain:
             cause = error if data.unit else f"{where} has no unit, but the circuit has units."
@@ -205,9 +207,9 @@ def _factor(
     if name in (RESISTANCE, MODULATION) and lowest < 0:
         raise InputError(f"{name} cannot be negative, but goes down to {lowest:g}.")
     if name == RESISTANCE:
-        return size_of(scales, unit, "resistance", name) / bias_size
+        return unit_size(scales, unit, "resistance", name) / bias_size
     if name == MODULATION:
-        return size_of(scales, unit, "voltage", name) / bias_size
+        return unit_size(scales, unit, "voltage", name) / bias_size
     coordinate = name.rpartition("_")[0]
     if coordinate not in device.units:
         raise InputError(f"{name} needs {coordinate!r} as a coordinate of the data.")
@@ -249,7 +251,7 @@ def _start(circuit: Circuit, unknowns: Sequence[Unknown], params: Mapping[str, V
 
 def _costly(device: Device, middle: dict[str, float], unknowns: Sequence[Unknown]) -> list[str]:
     columns = {
-        each.name: [written(each.value(place), each.unit) for place in (0.4, 0.6)]
+        each.name: [with_unit(each.value(place), each.unit) for place in (0.4, 0.6)]
         for each in unknowns
         if each.name in middle
     }
