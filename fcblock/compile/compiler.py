@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from fcblock.circuit import Circuit
 from fcblock.circuit.elements import MoleculeSite
-from fcblock.compile.combinations import check_cotunneling, check_sharp_gaps
 from fcblock.compile.netlist import Netlist, flatten
 from fcblock.compile.parameters import ReshapingError
 from fcblock.compile.wiring import Wiring, distinct_rows
@@ -24,12 +23,11 @@ from fcblock.errors import InputError
 from fcblock.levels import Molecule, Port, Spectrum
 from fcblock.memo import remembered
 from fcblock.model.drives import Signal
+from fcblock.model.features import refuse
 from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import ISLAND, Structure
 from fcblock.model.transitions import junction_pairs, tabulate_channels
-from fcblock.model.validity import MAX_WIDTH
-from fcblock.rates.interface import Reservoir
 from fcblock.rates.registry import by_point, choose_laws
 from fcblock.units.kinds import Value
 from fcblock.units.values import Column
@@ -138,7 +136,6 @@ def _voltages(wiring: Wiring, count: int) -> NDArray[np.float64]:
 def _compile(wiring: Wiring, rows: Rows) -> Iterator[tuple[Rows, Structure, Numbers]]:
     netlist, contacts = wiring.netlist, wiring.contacts
     networks, network = wiring.networks()
-    laws, law = choose_laws(wiring.reservoirs())
     molecules = {s.name: _split(s.molecule) for s in wiring.sites if isinstance(s, MoleculeSite)}
     nothing = (None, 0.0, 0.0)
     strength = [c.element.gamma if c.kind == "contact" else c.element.conductance for c in contacts]
@@ -149,13 +146,10 @@ def _compile(wiring: Wiring, rows: Rows) -> Iterator[tuple[Rows, Structure, Numb
         hbar=np.atleast_1d(math.nan if netlist.hbar is None else netlist.hbar),
         strength=by_point(strength),
         level=by_point([molecules.get(c.device.name, nothing)[1] for c in contacts]),
-        smearing=by_point([_smearing(contact) for contact in contacts]),
-        law=law,
         network=network,
-        laws=laws,
         networks=networks,
+        **choose_laws(wiring.reservoirs())._asdict(),
     )
-    check_sharp_gaps(wiring)
     spectra, site_spectrum = _diagonalise(wiring, molecules)
     layout = (
         netlist.orthodox,
@@ -176,17 +170,9 @@ def _compile(wiring: Wiring, rows: Rows) -> Iterator[tuple[Rows, Structure, Numb
         structure = _structure(
             layout, spectra, site_spectrum, wiring.electrode, wiring.device, live
         )
-        check_cotunneling(structure, numbers)
+        refuse(structure, numbers)
         part = slice(None) if len(patterns) == 1 else np.flatnonzero(which == index)
         yield rows[part], structure, numbers.take(part)
-
-
-def _smearing(contact: Reservoir) -> Any:
-    """A `broadening` of a quarter of the fastest decay is about a level's true width."""
-    site = contact.device
-    if contact.kind != "contact":
-        return 0.0
-    return (2 * site.reorganization * contact.kT) ** 0.5 + 4 * site.broadening / MAX_WIDTH
 
 
 def _moves(voltage: Any) -> bool:

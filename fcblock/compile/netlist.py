@@ -236,9 +236,6 @@ def _check_connections(netlist: Netlist) -> None:
 
     contacts: set[str] = set()
     for site in netlist.nodes.values():
-        if getattr(site, "cotunneling", False) and netlist.hbar is None:
-            where = f"{label(site)} {site.name!r}"
-            raise InputError(f"{where}: cotunneling needs hbar (ħΓ0/ε0). Set it.")
         if not isinstance(site, MoleculeSite):
             continue
         for key, contact in site.contacts.items():

@@ -9,7 +9,14 @@ import numpy as np
 from fcblock.circuit import Circuit
 from fcblock.compile.compiler import compile_circuit
 from fcblock.errors import InputError, ValidityWarning, warn
-from fcblock.model.dissipators import Approach, Dissipators, adjoint, coherent_reasons, obstacle
+from fcblock.model.dissipators import (
+    Approach,
+    Dissipators,
+    adjoint,
+    check_coherent_size,
+    coherent_reasons,
+)
+from fcblock.model.features import refuse
 from fcblock.model.symmetry import one_block
 from fcblock.units.kinds import Value
 
@@ -71,13 +78,8 @@ def to_qutip(
     import qutip
 
     approach, model = Approach.read("lindblad", lamb_shift), compile_circuit(circuit, params)
-    if reason := obstacle(model, model.numbers):
-        raise InputError(f"to_qutip {reason}.")
-    if model.driven:
-        raise InputError(
-            f"to_qutip needs constant voltages, but source {model.driven[0]!r} follows a waveform. "
-            'Give it one value, or use solvers.evolve with approach="lindblad".'
-        )
+    refuse(model, model.numbers, ["to_qutip"])
+    check_coherent_size(model)
     for message in coherent_reasons(model, model.numbers, approach).values():
         warn(message, ValidityWarning)
     spectrum, blocks = model.spectra[0], one_block(model.spectra[0])

@@ -16,7 +16,6 @@ from scipy.special import exprel
 from fcblock.model.model import Model
 from fcblock.model.numbers import Floats
 from fcblock.model.structure import ISLAND
-from fcblock.rates.laws import FERMI, OHMIC
 
 _MARGIN = 3.0  # In kT. Temperature rounds off the pole of a state that is nearer than this.
 _MAX_SITES = 64  # A larger circuit is a network of like parts, and its first and last must do.
@@ -34,7 +33,7 @@ class Estimate(NamedTuple):
 
 def estimable(model: Model) -> NDArray[np.bool_]:
     """[site] Whether all its contacts are normal metals and its levels are sharp."""
-    unusual = ~np.isin(model.numbers.law_values("rate")[0, : len(model.contacts)], (FERMI, OHMIC))
+    unusual = model.numbers.law_features[0] != 0
     touched = np.concatenate([model.electrode[unusual], model.device[unusual]])
     return ~np.isin(np.arange(len(model.sites)), touched)
 
@@ -66,8 +65,9 @@ def _bias(model: Model, site: int, terminals: Floats) -> float:
 def _across(model: Model, site: int, charge: int, drops: Floats) -> tuple[float, float]:
     """The current and the conductance between the pair of contacts that passes the most."""
     is_island = model.site_spectrum[site] == ISLAND
-    own = ((model.device == site) | (model.electrode == site)) & model.conducts
-    own = np.flatnonzero(own & (model.is_junction == is_island))
+    own = np.flatnonzero(
+        model.contacts_of(site) & model.conducts & (model.is_junction == is_island)
+    )
     leaving = np.where(model.device[own] == site, 1, -1)
     mutual = model.electrostatics.interaction[own].toarray()[:, own] * np.outer(leaving, leaving)
     entering_cost, leaving_cost = (

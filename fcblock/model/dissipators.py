@@ -22,11 +22,11 @@ from fcblock.errors import InputError, unknown_name
 from fcblock.jit import jit
 from fcblock.levels import MAX_COHERENT_STATES
 from fcblock.model.numbers import Floats, Numbers
-from fcblock.model.structure import ISLAND, Structure
+from fcblock.model.structure import Structure
 from fcblock.model.symmetry import Blocks, find_blocks
 from fcblock.model.validity import invalid_reasons
 from fcblock.rates.digamma import thermal_log
-from fcblock.rates.laws import FERMI, LawTable, rate_of
+from fcblock.rates.laws import LawTable, rate_of
 from fcblock.units.kinds import check_number
 
 APPROACHES = ("pauli", "lindblad", "redfield")
@@ -64,40 +64,14 @@ class Approach(NamedTuple):
 PAULI = Approach("pauli", False)
 
 
-def obstacle(model: Structure, numbers: Numbers) -> str | None:
-    """Why the coherences of this circuit cannot be followed, and what to do, if that is so."""
-    if model.wires:
-        return f"does not cover the free wire {model.wires[0]!r}. Fix it with circuit.hold"
-    if (model.site_spectrum == ISLAND).any() or model.is_junction.any():
-        return "does not cover islands or junctions. Join the molecule to sources alone"
-    if len(model.sites) > 1:
-        return (
-            f"covers one molecule, but there are {len(model.sites)}. Put coupled molecules into "
-            "one Hamiltonian"
-        )
-    name, spectrum = model.sites[0], model.spectra[0]
-    if np.isnan(numbers.hbar).any():
-        return "needs hbar (ħΓ0/ε0), which sets energies against rates. Give the circuit one"
-    if spectrum.virtual is not None:
-        return f"is of first order, and molecule {name!r} has cotunneling. Switch that off"
-    unusual = (numbers.law_values("rate")[:, : len(model.contacts)] != FERMI).any(axis=0)
-    if unusual.any():
-        return (
-            f"needs normal electrodes and sharp levels, but contact "
-            f"{model.contacts[unusual.argmax()]!r} has a gap, a reorganization or a broadening. "
-            "Leave that out"
-        )
-    if spectrum.amplitudes is None:
-        return (
-            f"follows up to {MAX_COHERENT_STATES:,} states, but molecule {name!r} has "
-            f"{spectrum.degeneracy.sum():,}. Keep fewer levels"
-        )
-    return None
-
-
-def require_coherent(model: Structure, numbers: Numbers, approach: Approach) -> None:
-    if reason := obstacle(model, numbers):
-        raise InputError(f'approach="{approach.name}" {reason}, or use approach="pauli".')
+def check_coherent_size(model: Structure) -> None:
+    for site in model.molecule_sites:
+        if (spectrum := model.spectrum_of(site)).amplitudes is None:
+            raise InputError(
+                f"Coherences are followed for up to {MAX_COHERENT_STATES:,} states, but "
+                f"{model.site_label(site)} has {spectrum.degeneracy.sum():,}. Keep fewer levels, "
+                'or use approach="pauli".'
+            )
 
 
 def coherent_reasons(model: Structure, numbers: Numbers, approach: Approach) -> dict[str, str]:

@@ -45,7 +45,7 @@ def cotunneling_reasons(
             f"cotunnelling through all of them at once would carry {size} the largest {name} "
             "found. cotunneling=True crosses only one island at a time, so this is a lower bound."
         }
-    own = (model.device == found.site) | (model.electrode == found.site)
+    own = model.contacts_of(found.site)
     is_mixed = np.ptp(model.numbers.law_values("kT")[0, : len(own)][own]) > 0
     is_mixed |= kind == "island" and not model.is_junction[own].all()
     remedy = (
@@ -185,8 +185,7 @@ def unchecked(model: Model, knows_state: bool) -> list[str]:
     least, greatest = model.numbers.temperatures(model.conducts)
     if model.hbar and is_plain.any() and least[0] < greatest[0]:
         notes.append("Cotunnelling that a difference of temperature drives was not checked.")
-    laws = model.numbers.laws.rows[model.numbers.law[0, : len(model.contacts)]]
-    if np.where(model.is_junction, laws["open_below"] < 0, laws["extreme"] != 0).any():
+    if model.numbers.has_law("gap").any():
         notes.append(
             "Andreev reflection and Josephson currents are left out, and were not checked."
         )

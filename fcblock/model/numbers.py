@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fcblock.model.electrostatics import Networks
+from fcblock.rates.interface import feature_bits
 from fcblock.rates.laws import LawTable
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -32,6 +33,8 @@ class Numbers(NamedTuple):
     """[point, contact] The kT that would hide a level's width as well as its environment does."""
     law: NDArray[np.int64]
     """[point, reservoir] A row of `laws`."""
+    law_features: NDArray[np.int64]
+    """[point, contact] Those of its law, as bits. Zero for the usual laws."""
     network: NDArray[np.int64]
     """[point] One of the `networks`."""
     laws: LawTable
@@ -53,6 +56,10 @@ class Numbers(NamedTuple):
     def law_values(self, name: str) -> NDArray[Any]:
         """[point, reservoir] A column of the table of laws, such as "kT" or "balanced"."""
         return self.laws.rows[name][self.law]
+
+    def has_law(self, feature: str) -> NDArray[np.bool_]:
+        """[point, contact] Whether its law has a feature, such as "gap"."""
+        return self.law_features & feature_bits(feature) != 0
 
     def temperatures(self, which: NDArray[np.bool_]) -> tuple[Floats, Floats]:
         """[point] The least and the greatest kT of some reservoirs; without any, the circuit's."""

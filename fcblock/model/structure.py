@@ -87,6 +87,15 @@ class Structure:
     def spectrum_of(self, site: int) -> Spectrum:
         return self.spectra[self.site_spectrum[site]]
 
+    def contacts_of(self, site: int) -> NDArray[np.bool_]:
+        """[contact] Whether it has an end on this site."""
+        return (self.device == site) | (self.electrode == site)
+
+    def site_label(self, site: int) -> str:
+        """What messages call it, such as "island 'dot'"."""
+        kind = "island" if self.site_spectrum[site] == ISLAND else "molecule"
+        return f"{kind} {self.sites[site]!r}"
+
 
 @cached
 def _components(ends: bytes, size: int) -> NDArray[np.int64]:

@@ -38,10 +38,9 @@ def invalid_reasons(model: Structure, numbers: Numbers) -> dict[str, str]:
 
 
 def _broadened_in_series(model: Structure, numbers: Numbers) -> dict[str, str]:
-    """Only broadening leaves a hop open at any cost."""
     if len(model.sites) + len(model.wires) < 2:
         return {}
-    is_broad = np.isposinf(numbers.law_values("open_below")[:, : len(model.contacts)]).any(axis=0)
+    is_broad = numbers.has_law("broadening").any(axis=0)
     source = model.electrode - len(model.sites)
     is_broad &= model.conducts & ((source < 0) | (source >= len(model.sources)))
     if not is_broad.any():

@@ -4,6 +4,7 @@ Its tails fall as 1/cost, so it does not obey detailed balance, and a hop has no
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,10 +23,17 @@ def _rate(cost: float, settings: NDArray[np.float64]) -> float:
     return (cost < 0) + half_width / (math.pi * cost) * (1 + bend)
 
 
+def smearing_of(site: Any) -> Any:
+    """A level's true width is about a quarter of its fastest decay, and up to kT/5 goes unseen."""
+    return 20 * site.broadening
+
+
 def _terms(reservoir: Reservoir) -> Terms:
     site, kT = reservoir.device, reservoir.kT_of(reservoir.electrode)
     applies = (site.broadening > 0) & (site.reorganization == 0)
-    return Terms(kT, (kT, site.broadening / 2), applies, open_below=math.inf)
+    return Terms(
+        kT, (kT, site.broadening / 2), applies, open_below=math.inf, smearing=smearing_of(site)
+    )
 
 
-CONTACT = Law("broadening", "contact", _terms, _rate)
+CONTACT = Law("broadening", "contact", _terms, _rate, features=("broadening",))

@@ -6,6 +6,7 @@
 Each is integrated once for each choice of its settings, into a table.
 """
 
+import dataclasses
 import itertools
 import math
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 from fcblock.errors import InputError
 from fcblock.memo import remembered
 from fcblock.rates import tables
+from fcblock.rates.broadening import smearing_of
 from fcblock.rates.interface import Law, Reservoir, Terms
 from fcblock.rates.laws import UNDERFLOW
 from fcblock.rates.quadrature import BROADENED, GAUSSIAN, METAL, Side, convolve
@@ -41,6 +43,8 @@ def _marcus_terms(reservoir: Reservoir, is_broad: bool) -> Terms | None:
         return None
     settings = kT, reservoir.kT, site.reorganization, site.broadening / 2
     terms = _between(kT, reservoir.kT, settings, applies, -site.reorganization)
+    spread = (2 * site.reorganization * reservoir.kT) ** 0.5
+    terms = terms._replace(smearing=spread + smearing_of(site))
     return terms._replace(balanced=False, closed_above=math.inf) if is_broad else terms
 
 
@@ -69,8 +73,10 @@ def _junction_terms(reservoir: Reservoir, superconductors: int) -> Terms | None:
     kT, other_kT = (reservoir.kT_of(node) for node in ends)
     (gap, width), (other_gap, other_width) = map(gap_of, ends)
     applies: Any = (gap > 0) & (other_gap > 0)
-    if superconductors < 2:
-        applies = applies ^ ((gap > 0) | (other_gap > 0) | (kT != other_kT))
+    if superconductors == 0:
+        applies = (gap == 0) & (other_gap == 0) & (kT != other_kT)
+    elif superconductors == 1:
+        applies = (gap > 0) ^ (other_gap > 0)
     elif applies is not False and np.any(applies & (width + other_width == 0)):
         raise InputError(
             f"junction {reservoir.name!r}: between two superconductors with sharp gaps the rate "
@@ -89,6 +95,7 @@ MARCUS = Law(
     tables.rate,
     tabulate=_marcus_table,
     heat=tables.heat,
+    features=("reorganization",),
 )
 BROAD_MARCUS = Law(
     "reorganization and broadening",
@@ -96,22 +103,27 @@ BROAD_MARCUS = Law(
     lambda reservoir: _marcus_terms(reservoir, is_broad=True),
     tables.rate,
     tabulate=_marcus_table,
+    features=("reorganization", "broadening"),
 )
-JUNCTION = Law(
-    "a junction with a gap or two temperatures",
+TWO_TEMPERATURES = Law(
+    "a junction between two temperatures",
     "junction",
-    lambda reservoir: _junction_terms(reservoir, 1),
+    lambda reservoir: _junction_terms(reservoir, 0),
     tables.rate,
     None,  # The normal side's f only falls, and so does any convolution with it.
     _junction_table,
     tables.heat,
+    features=("temperatures",),
 )
-TWO_SUPERCONDUCTORS = Law(
-    "a junction between superconductors",
-    "junction",
-    lambda reservoir: _junction_terms(reservoir, 2),
-    tables.rate,
-    tables.extreme,
-    _junction_table,
-    tables.heat,
+ONE_SUPERCONDUCTOR = dataclasses.replace(
+    TWO_TEMPERATURES,
+    name="a junction with a gap",
+    terms=lambda reservoir: _junction_terms(reservoir, 1),
+    features=("gap",),
+)
+TWO_SUPERCONDUCTORS = dataclasses.replace(
+    ONE_SUPERCONDUCTOR,
+    name="a junction between superconductors",
+    terms=lambda reservoir: _junction_terms(reservoir, 2),
+    extreme=tables.extreme,
 )

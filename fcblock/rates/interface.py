@@ -14,9 +14,28 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fcblock.errors import unknown_name
 from fcblock.jit.callback import address_of
 
 ReservoirKind = Literal["contact", "junction", "bath"]
+
+LAW_FEATURES = (
+    "gap",
+    "sharp_gap",
+    "reorganization",
+    "broadening",
+    "temperatures",
+    "added_law",
+    "unknown_heat",
+)
+"""Those of `fcblock.combinations.FEATURES` that a law can have."""
+
+
+def feature_bits(*names: str) -> int:
+    """Some of the `LAW_FEATURES` as one number, with a bit for each."""
+    for name in set(names).difference(LAW_FEATURES):
+        raise unknown_name("feature", name, LAW_FEATURES, "rate law")
+    return sum(1 << LAW_FEATURES.index(name) for name in set(names))
 
 
 class Reservoir(NamedTuple):
@@ -55,6 +74,8 @@ class Terms(NamedTuple):
     """The rate is zero, or underflows, at every higher cost. Such levels can be left out."""
     least_kT: Any = None
     """The lowest of its temperatures, if it has several."""
+    smearing: Any = 0.0
+    """By how much kT would have to rise to hide a level's width as well as this law does."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +97,21 @@ class Law:
     """``heat(cost, settings)``: the mean heat that a hop releases into its electrode, which for a
     junction is the first node. Under detailed balance the default is all of −cost, or for a
     junction half of it. Otherwise heat is refused without this."""
+    features: tuple[str, ...] = ("added_law",)
+    """What it is, from `LAW_FEATURES`. That decides what it combines with, and which checks apply.
+    The default is refused wherever a formula takes the usual law for granted."""
+
+    def bits(self, terms: Terms) -> Any:
+        """Its features for one reservoir, as in `feature_bits`."""
+        if self.heat or terms.balanced is True:
+            return self._bits
+        return self._bits | feature_bits("unknown_heat") * np.logical_not(terms.balanced)
+
+    @functools.cached_property
+    def _bits(self) -> int:
+        """Only the usual laws, which the solvers compile in, may have no feature."""
+        is_usual = isinstance(self.rate, int)
+        return feature_bits(*self.features or ["added_law"] * (not is_usual))
 
     @functools.cached_property
     def addresses(self) -> tuple[int, int, int]:

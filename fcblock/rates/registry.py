@@ -1,11 +1,12 @@
 """Which rate law governs each reservoir of a circuit, at each point of a sweep."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fcblock.combinations import ONE_LAW
 from fcblock.errors import InputError
 from fcblock.rates import broadening, convolved, superconductor
 from fcblock.rates.interface import Law, Reservoir, Terms
@@ -13,10 +14,12 @@ from fcblock.rates.laws import BOSE, FERMI, LAW_ROW, OHMIC, UNDERFLOW, LawTable
 
 LAWS: list[Law] = [
     superconductor.CONTACT,
+    superconductor.SHARP_CONTACT,
     broadening.CONTACT,
     convolved.MARCUS,
     convolved.BROAD_MARCUS,
-    convolved.JUNCTION,
+    convolved.TWO_TEMPERATURES,
+    convolved.ONE_SUPERCONDUCTOR,
     convolved.TWO_SUPERCONDUCTORS,
 ]
 """Those that replace the usual law wherever they apply. To register a law, add it here."""
@@ -30,22 +33,38 @@ def _thermal(reservoir: Reservoir) -> Terms:
 
 
 _USUAL = {
-    "contact": Law("Fermi's function", "contact", _thermal, FERMI),
-    "junction": Law("the ohmic rate", "junction", _thermal, OHMIC),
-    "bath": Law("Bose's function", "bath", _thermal, BOSE),
+    "contact": Law("Fermi's function", "contact", _thermal, FERMI, features=()),
+    "junction": Law("the ohmic rate", "junction", _thermal, OHMIC, features=()),
+    "bath": Law("Bose's function", "bath", _thermal, BOSE, features=()),
 }
 
 
-def choose_laws(reservoirs: Iterable[Reservoir]) -> tuple[LawTable, NDArray[np.int64]]:
-    """A table of the laws in use, and [point, reservoir] the row that each reservoir follows."""
-    table, columns = _TableBuilder(), []
+class ChosenLaws(NamedTuple):
+    """The fields of `Numbers` that the laws give."""
+
+    laws: LawTable
+    law: NDArray[np.int64]
+    law_features: NDArray[np.int64]
+    smearing: NDArray[np.float64]
+
+
+def choose_laws(reservoirs: Iterable[Reservoir]) -> ChosenLaws:
+    """A table of the laws in use, and the row that each reservoir follows at each point."""
+    table, rows, features, smearing = _TableBuilder(), [], [], []
     for reservoir in reservoirs:
-        column: Any = -1
+        chosen: Any = (-1, 0, 0.0)
         for law, terms in _governing(reservoir):
-            rows = table.add(law, terms)
-            column = rows if terms.applies is True else np.where(terms.applies, rows, column)
-        columns.append(column)
-    return table.finish(), by_point(columns, np.int64)
+            own: Any = table.add(law, terms), law.bits(terms), terms.smearing
+            if terms.applies is not True:
+                own = [np.where(terms.applies, *pair) for pair in zip(own, chosen, strict=True)]
+            chosen = own
+        rows.append(chosen[0])
+        if reservoir.kind != "bath":
+            features.append(chosen[1])
+            smearing.append(chosen[2])
+    return ChosenLaws(
+        table.finish(), by_point(rows, np.int64), by_point(features, np.int64), by_point(smearing)
+    )
 
 
 def by_point(values: list[Any], dtype: Any = np.float64) -> NDArray[Any]:
@@ -65,10 +84,8 @@ def _governing(reservoir: Reservoir) -> Iterator[tuple[Law, Terms]]:
             continue
         names.append(law.name)
         if np.any(taken & terms.applies):
-            raise InputError(
-                f"{reservoir.kind} {reservoir.name!r}: no rate law combines "
-                f"{' with '.join(names)}. Leave out one of them."
-            )
+            where = f" ({reservoir.kind} {reservoir.name!r})"
+            raise InputError(ONE_LAW.message([names[0] + where, *names[1:]]))
         taken = taken | terms.applies
         yield law, terms
     if taken is False:

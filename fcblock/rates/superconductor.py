@@ -1,5 +1,6 @@
 """A molecule's contact to a superconductor: rate = N(cost) f(cost), for quasiparticles."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -57,10 +58,23 @@ def gap_of(node: object) -> tuple[float, float]:
     return gap, gap * getattr(node, "dynes", 0.0)
 
 
-def _terms(reservoir: Reservoir) -> Terms:
+def _terms(reservoir: Reservoir, is_sharp: bool) -> Terms | None:
     gap, width = gap_of(reservoir.electrode)
+    applies = (gap > 0) & ((width == 0) == is_sharp)
+    if applies is False:
+        return None
     kT = reservoir.kT_of(reservoir.electrode)
-    return Terms(kT, (kT, gap, width), gap > 0, True, -gap * (width == 0), UNDERFLOW * kT)
+    return Terms(kT, (kT, gap, width), applies, True, -gap * is_sharp, UNDERFLOW * kT)
 
 
-CONTACT = Law("a superconductor's gap", "contact", _terms, _rate, _extreme)
+CONTACT = Law(
+    "a superconductor's gap",
+    "contact",
+    lambda reservoir: _terms(reservoir, is_sharp=False),
+    _rate,
+    _extreme,
+    features=("gap",),
+)
+SHARP_CONTACT = dataclasses.replace(
+    CONTACT, terms=lambda reservoir: _terms(reservoir, is_sharp=True), features=("gap", "sharp_gap")
+)

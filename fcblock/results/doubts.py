@@ -49,7 +49,7 @@ def warn_if_omitted(dataset: xr.Dataset, model: Structure, name: str) -> None:
     sites = np.arange(len(model.sites)) if dim == "site" else model.molecule_sites
     share = np.zeros(flux.shape)
     for index in np.flatnonzero((flux > 0).any(axis=0)).tolist():
-        own = (model.device == sites[index]) | (model.electrode == sites[index])
+        own = model.contacts_of(sites[index])
         through = np.sort(busy[:, own], axis=1)[:, -2:]
         if through.size:
             known = (flux[:, index] > 0) & (through[:, 0] > 0)

@@ -87,9 +87,9 @@ def evolve(
     how = Execution(workers, cluster, checkpoint, progress)
     driver = Driver("evolve", circuit, Sweep(params, points), how)
     formulation = formulation_for(driver.model, approach, lamb_shift)
-    formulation.check(driver.model, driver.model.numbers, ["evolve"])
     joint_numbers = MAX_JOINT_NUMBERS / (driver.sweep.size * len(instants))
     request = EvolutionRequest(start, instants, tolerance, initial, joint_numbers)
+    formulation.check(driver.model, driver.model.numbers, request.asked)
     arguments = {"times": times, "warmup": warmup, "rtol": rtol, "initial": initial}
     return driver.run(
         point_by_point(functools.partial(_solve, formulation, request), formulation.reasons),
@@ -100,5 +100,5 @@ def evolve(
 def _solve(
     formulation: Formulation, request: EvolutionRequest, model: Model, _: int, report: Progress
 ) -> Answer:
-    formulation.check(model, model.numbers, ["evolve"])
+    formulation.check(model, model.numbers, request.asked)
     return formulation.evolve(model, request, report)

@@ -10,6 +10,7 @@ import xarray as xr
 from fcblock.circuit import Circuit
 from fcblock.compile.unit_inference import scales_of
 from fcblock.errors import InputError
+from fcblock.model.features import refuse
 from fcblock.model.model import Model
 from fcblock.units.kinds import Value, check_number
 from fcblock.units.values import as_dict
@@ -22,7 +23,7 @@ from solvers.execution.driver import Driver, Execution, point_by_point
 from solvers.execution.executors import Progress, worker_count
 from solvers.execution.points import Sweep
 from solvers.rare.sampler import Point, solve_point
-from solvers.rare.space import refuse_unsupported
+from solvers.rare.space import check_size
 from solvers.rare.variables import describe
 from solvers.trajectory.job import Job
 from solvers.trajectory.request import Request, read_request
@@ -92,7 +93,8 @@ def rare_events(
     how = Execution(workers, cluster, checkpoint, progress)
     driver = Driver("rare_events", circuit, sweep, how)
     for model in driver.models(reasons_against_rates):
-        refuse_unsupported(model)
+        refuse(model, model.numbers, ["rare_events"])
+        check_size(model)
     request = _request(circuit, driver.model, call)
     threads = 1 if cluster is not None else max(worker_count(workers) // sweep.size, 1)
     solve = functools.partial(_solve, request, rtol, max_seconds, seed, threads)

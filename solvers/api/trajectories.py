@@ -312,8 +312,6 @@ def _simulate(
     call = {name: v for name, v in arguments.items() if name not in unrecorded}
     call |= {"seed": seed, "stream": path and path.name, **approach.arguments}
     if approach.is_coherent:
-        if request.sums_rates:
-            raise InputError("estimator='rates' needs approach='pauli'. Use 'counts'.")
         return simulate_jumps(driver, approach, request, call, dim, memory)
 
     jobs = [job_for(model, request) for model in driver.models(reasons_against_rates)]

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from fcblock.model.features import refuse
 from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
@@ -60,7 +61,12 @@ class SteadyRequest:
     @property
     def asked(self) -> tuple[str, ...]:
         """The names of the solver and its options, as `Formulation.check` takes them."""
-        options = {"heat": self.heat, "conductance": self.conductance is not None}
+        options = {
+            "heat": self.heat,
+            "conductance": self.conductance is not None,
+            "algorithm": self.algorithm != "auto",
+            "island_ranges": self.ranges,
+        }
         return ("steady_state", *(name for name, is_on in options.items() if is_on))
 
 
@@ -75,6 +81,10 @@ class EvolutionRequest:
     joint_numbers: float
     """As for a stationary state, at each time."""
 
+    @property
+    def asked(self) -> tuple[str, ...]:
+        return ("evolve",) if self.initial is None else ("evolve", "initial")
+
 
 class Formulation(ABC):
     """One way to write circuits as an equation. It goes to other processes, so must be picklable.
@@ -88,9 +98,18 @@ class Formulation(ABC):
         """What a result records of it."""
         return {}
 
-    @abstractmethod
+    @property
+    def feature(self) -> str:
+        """Its approach, as `fcblock.combinations` names it."""
+        return "pauli"
+
     def check(self, model: Structure, numbers: Numbers, asked: Sequence[str]) -> None:
-        """Refuse what it cannot do. `asked` names the solver and its options."""
+        """Refuse what it cannot do. `asked` names the solver and then its options."""
+        refuse(model, numbers, (*asked, self.feature))
+        self.check_size(model, asked[0])
+
+    def check_size(self, model: Structure, solver: str) -> None:  # noqa: B027
+        """Refuse a circuit that is plainly too large."""
 
     def reasons(self, model: Structure, numbers: Numbers) -> dict[str, str]:
         """Those to doubt its approximations, by their cause."""

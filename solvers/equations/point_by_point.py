@@ -1,15 +1,13 @@
 """All solvers for an equation that offers no more than the interface asks."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fcblock.errors import InputError, SolverError
+from fcblock.errors import SolverError
 from fcblock.model.model import Model
-from fcblock.model.numbers import Numbers
-from fcblock.model.structure import Structure
 from solvers.equations.formulation import (
     EvolutionRequest,
     Formulation,
@@ -18,7 +16,6 @@ from solvers.equations.formulation import (
     observed,
 )
 from solvers.equations.interface import Dynamics, Equation
-from solvers.equations.rates.state_space import require_fixed_voltages
 from solvers.equations.timeline import Timeline
 from solvers.execution.blocks import Answer, Block, failed, solved
 from solvers.execution.driver import Group
@@ -39,10 +36,9 @@ class PointByPoint(Formulation):
     def arguments(self) -> dict[str, Any]:
         return {"approach": self.name}
 
-    def check(self, model: Structure, numbers: Numbers, asked: Sequence[str]) -> None:
-        require_fixed_voltages(model, waveforms="evolve" in asked)
-        if "heat" in asked:
-            raise InputError(f'approach="{self.name}" gives no heat. Leave out heat=True.')
+    @property
+    def feature(self) -> str:
+        return "added_approach"
 
     def stationary_states(self, group: Group, request: SteadyRequest) -> Iterator[Block]:
         for index, row in enumerate(group.rows.tolist()):
@@ -61,10 +57,6 @@ class PointByPoint(Formulation):
         return observed(block, equation, observable, request, report)
 
     def evolve(self, model: Model, request: EvolutionRequest, report: Progress) -> Answer:
-        if request.initial is not None:
-            raise InputError(
-                f'approach="{self.name}" starts in its stationary state. Leave out initial.'
-            )
         timeline = Timeline(model, request.start, request.times[-1])
         dynamics = Dynamics(lambda voltages: self.equation(model, voltages), request.rtol)
         start = dynamics.at(timeline.voltages(request.start, before=True)).stationary

@@ -13,6 +13,7 @@ from fcblock.compile.compiler import reshaping_parameters
 from fcblock.compile.netlist import written_parameters
 from fcblock.compile.unit_inference import parameter_kind, scales_of
 from fcblock.errors import InputError, collected_warnings, unknown_name
+from fcblock.model.features import refuse
 from fcblock.results.labelling import output_unit
 from fcblock.units.conversion import factor, unit_size
 from fcblock.units.kinds import Value
@@ -92,11 +93,8 @@ def prepare(
     middle |= {name: values[0] for name, values in table.columns.items()}
     _try_bounds(device, middle, unknowns)
     model = device.model(middle)
-    if model.wires and (is_slope.any() or RESISTANCE in own):
-        raise InputError(
-            f"With the free wire {model.wires[0]!r}, the currents are too rough for a conductance "
-            f"or for {RESISTANCE}. Fit the current, and put any resistor into the circuit."
-        )
+    options = {"conductance": is_slope.any(), "series_resistance": RESISTANCE in own}
+    refuse(model, model.numbers, ["fit", *(name for name, is_on in options.items() if is_on)])
     sizes, labels = zip(*(_data_size(device, each, "gain" in own) for each in sets), strict=True)
     bias_size = unit_size(scales_of(circuit), units[bias], "voltage", repr(bias)) if bias else 1.0
     lowest = {name: x for name, (x, _) in given.items()} | {x.name: x.low for x in unknowns}

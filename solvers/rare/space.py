@@ -25,23 +25,7 @@ _AT_REST = 1e-4
 _ROUNDING = 1e-12
 
 
-def refuse_unsupported(model: Model) -> None:
-    for names, drive, subject in (
-        (model.sources, model.source_voltage, "Source"),
-        (model.wires, model.injection, "The current into wire"),
-    ):
-        driven = np.flatnonzero(abs(drive.weights).sum(axis=1))
-        if driven.size:
-            raise InputError(
-                f"{subject} {names[driven[0]]!r} follows a waveform, so the circuit has no "
-                "resting state. Use solvers.simulate, or give it a constant value."
-            )
-    if model.has_noise:
-        wire = model.wires[model.conductance_of(model.noisy).tocoo().row[0]]
-        raise InputError(
-            f"Wire {wire!r} has a noisy resistor, so it never rests, and rare_events would miss "
-            "what the noise sets off. Use solvers.simulate, or set noisy=False."
-        )
+def check_size(model: Model) -> None:
     if len(model.contacts) > MAX_CONTACTS:
         raise InputError(
             f"rare_events takes up to {MAX_CONTACTS} contacts, but the circuit has "

@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from fcblock.errors import InputError
+from fcblock.model.features import refuse
 from fcblock.model.model import Model
 from fcblock.results.selection import matching
 from fcblock.results.variables import variable
@@ -15,7 +16,7 @@ from solvers.execution.blocks import Variables
 from solvers.trajectory.averages import averages, batch_totals, node_currents, standard_error
 from solvers.trajectory.kernel import layout
 from solvers.trajectory.kernel.layout import State, Table
-from solvers.trajectory.request import Request, refuse_unsupported
+from solvers.trajectory.request import Request
 from solvers.trajectory.setup.preparation import Prepared, prepare, terminal_voltages
 from solvers.trajectory.traces import Traces, selection
 from solvers.trajectory.walker import BaseWalker, Numbered, Walker, starting_state
@@ -36,7 +37,7 @@ class BaseJob(ABC):
     """What the caller should warn of before the run."""
 
     def __init__(self, model: Model, request: Request) -> None:
-        refuse_unsupported(request, model)
+        refuse(model, model.numbers, request.asked)
         self.request = request
         self.keep = selection(model, request)
         self.rtol_contacts = self.keep["contact"]

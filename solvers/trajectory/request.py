@@ -8,7 +8,6 @@ import numpy as np
 
 from fcblock.circuit import Circuit
 from fcblock.compile.arguments import reduced
-from fcblock.compile.combinations import check_heat
 from fcblock.errors import InputError, unknown_name
 from fcblock.model.model import Model
 from fcblock.units.kinds import check_number
@@ -36,6 +35,20 @@ class Request:
     spikes: dict[str, tuple[float, ...]]
     rtol: float | None
     rtol_contacts: tuple[str, ...] | None
+    is_streamed: bool = False
+
+    @property
+    def asked(self) -> tuple[str, ...]:
+        """The solver and its options, as `fcblock.combinations` names them."""
+        options = {
+            "frozen": not self.is_exact,
+            "heat": self.heat,
+            "estimator": self.sums_rates,
+            "spikes": self.spikes,
+            "rtol": self.rtol is not None,
+            "stream": self.is_streamed,
+        }
+        return ("simulate", *(name for name, is_on in options.items() if is_on))
 
     @property
     def is_recorded(self) -> bool:
@@ -129,17 +142,5 @@ def read_request(circuit: Circuit, model: Model, arguments: Mapping[str, Any]) -
         spikes=spikes,
         rtol=None if rtol is None else check_number(rtol, "positive", "rtol"),
         rtol_contacts=_names(arguments["contacts"], "contacts"),
+        is_streamed=arguments["stream"] is not None,
     )
-
-
-def refuse_unsupported(request: Request, model: Model) -> None:
-    if not request.is_exact and model.shapes:
-        raise InputError("rates='frozen' would not notice a waveform between events. Use 'exact'.")
-    if not request.is_exact and model.has_noise:
-        raise InputError(
-            "rates='frozen' would not notice a noisy resistor between events. Use 'exact'."
-        )
-    if not request.is_exact and request.spikes:
-        raise InputError("spikes needs rates='exact'. Or record the run and use analysis.spikes.")
-    if request.heat:
-        check_heat(model, model.numbers)

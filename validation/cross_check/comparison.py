@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from fcblock.circuit import Circuit
 from fcblock.compile.arguments import single
-from fcblock.compile.combinations import check_heat
 from fcblock.compile.netlist import written_parameters
 from fcblock.errors import AccuracyWarning, InputError, SolverError, unknown_name
 from fcblock.model.dissipators import PAULI, Approach
+from fcblock.model.features import obstacle
 from fcblock.results.statistics import chosen_contacts
 from fcblock.units.kinds import Value, check_number
 from fcblock.units.values import as_dict
@@ -202,10 +202,8 @@ def _obstacles(case: Case, parameter: str) -> dict[str, str]:
         why = "a source follows a waveform, so there is no steady state; compare 'evolution'"
         return {name: why for name in QUANTITIES if name != "evolution"}
     obstacles = {}
-    try:
-        check_heat(case.model, case.model.numbers)
-    except InputError:
-        obstacles["heat"] = "with cotunnelling or broadening, the heat per contact is not known"
+    if refusal := obstacle(case.model, case.model.numbers, ["heat"]):
+        obstacles["heat"] = refusal.rstrip(".")
     if parameter not in written_parameters(case.circuit, parameter):
         obstacles["conductance"] = "name the voltage to differentiate by, as conductance='...'"
     elif case.model.coldest == 0:

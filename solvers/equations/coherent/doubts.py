@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from fcblock.levels import Spectrum
-from fcblock.model.dissipators import Approach, obstacle
+from fcblock.model.dissipators import Approach
+from fcblock.model.features import obstacle
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
 from fcblock.model.symmetry import Blocks, find_blocks
@@ -39,7 +40,9 @@ def reasons_against_rates(model: Structure, numbers: Numbers) -> dict[str, str]:
         return reasons
     spectrum, ports = model.spectra[0], len(model.spectra[0].tunneling)
     widths = (numbers.hbar[:, None] * numbers.strength[:, :ports]).max(axis=0)
-    if _is_plain(spectrum, widths) or model.driven or obstacle(model, numbers):
+    if _is_plain(spectrum, widths) or spectrum.amplitudes is None:
+        return reasons
+    if obstacle(model, numbers, ["steady_state", "lindblad"]):
         return reasons
     with np.errstate(all="ignore"):
         closest, gain = _mixing(spectrum)

@@ -1,13 +1,13 @@
 """The equations that keep coherences, for circuits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fcblock.errors import InputError, SolverError
-from fcblock.model.dissipators import SINGULAR, Approach, coherent_reasons, require_coherent
+from fcblock.model.dissipators import SINGULAR, Approach, check_coherent_size, coherent_reasons
 from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
@@ -38,7 +38,6 @@ from solvers.equations.formulation import (
 )
 from solvers.equations.interface import MAX_DENSE, Dynamics
 from solvers.equations.rates.heat import heat_variables
-from solvers.equations.rates.state_space import require_fixed_voltages
 from solvers.equations.rates.variables import state_keys
 from solvers.equations.timeline import Timeline
 from solvers.execution.blocks import Answer, Block
@@ -80,19 +79,21 @@ class Coherences(Formulation):
         blocks, numbers = find_blocks(model.spectra[0]), model.numbers.at(voltages[None])
         return CoherentEquation(Generator(blocks, numbers, self.approach))
 
-    def check(self, model: Structure, numbers: Numbers, asked: Sequence[str]) -> None:
-        require_coherent(model, numbers, self.approach)
-        require_fixed_voltages(model, waveforms="evolve" in asked)
+    @property
+    def feature(self) -> str:
+        return self.approach.name
+
+    def check_size(self, model: Structure, solver: str) -> None:
+        check_coherent_size(model)
         size = layout_of(find_blocks(model.spectra[0])).size
-        if "steady_state" not in asked and size > MAX_DENSE:
+        if solver != "steady_state" and size > MAX_DENSE:
             raise InputError(
                 f"The density matrix of molecule {model.sites[0]!r} has {size:,} independent "
-                f"elements, and {asked[0]} follows up to {MAX_DENSE:,}. Keep fewer levels, or use "
+                f"elements, and {solver} follows up to {MAX_DENSE:,}. Keep fewer levels, or use "
                 'solvers.simulate with approach="lindblad".'
             )
 
     def reasons(self, model: Structure, numbers: Numbers) -> dict[str, str]:
-        require_coherent(model, numbers, self.approach)
         return coherent_reasons(model, numbers, self.approach)
 
     def task_size(self, model: Structure) -> int:
@@ -111,11 +112,6 @@ class Coherences(Formulation):
             yield rows, stationary
 
     def stationary_states(self, group: Group, request: SteadyRequest) -> Iterator[Block]:
-        if request.algorithm != "auto" or request.ranges:
-            raise InputError(
-                f'algorithm and island_ranges belong to approach="pauli". Leave them out with '
-                f'"{self.approach.name}".'
-            )
         for part, model, numbers in group.compiled():
             self.check(model, numbers, request.asked)
             reasons = self.reasons(model, numbers)

@@ -2,12 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from fcblock.compile.combinations import check_heat
 from fcblock.errors import SolverError
 from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
@@ -25,7 +24,7 @@ from solvers.equations.rates.equation import RateEquation
 from solvers.equations.rates.evolution import evolve_from
 from solvers.equations.rates.island_ranges import SolvedPoints, solve_within_ranges
 from solvers.equations.rates.problem import AMBIGUOUS, PARTIAL
-from solvers.equations.rates.state_space import require_fixed_voltages
+from solvers.equations.rates.state_space import check_least_size
 from solvers.equations.rates.variables import describe
 from solvers.equations.timeline import Timeline
 from solvers.execution.blocks import Answer, Block, failed, join, single
@@ -44,10 +43,8 @@ class Rates(Formulation):
     doubts: Check
     """Tests the rates against an equation that keeps coherences."""
 
-    def check(self, model: Structure, numbers: Numbers, asked: Sequence[str]) -> None:
-        require_fixed_voltages(model, waveforms="evolve" in asked)
-        if "heat" in asked:
-            check_heat(model, numbers)
+    def check_size(self, model: Structure, solver: str) -> None:
+        check_least_size(model)
 
     def reasons(self, model: Structure, numbers: Numbers) -> dict[str, str]:
         return self.doubts(model, numbers)

@@ -19,22 +19,8 @@ def read_initial(initial: Any) -> dict[str, Any] | None:
     return None if initial is None else as_dict(initial, "initial", "{'fc': 1}")
 
 
-def require_fixed_voltages(
-    model: Structure, *, waveforms: bool = False, wires: bool = False
-) -> None:
-    """Refuse what the master equation cannot describe."""
-    if model.wires and not wires:
-        example = ", ".join(f"{wire!r}: 0" for wire in model.wires[:3])
-        more = ", ..." if len(model.wires) > 3 else ""
-        raise InputError(
-            f"This solver needs fixed voltages, but wire {model.wires[0]!r} is free. Hold "
-            f"the wires with circuit.hold({{{example}{more}}}), or use solvers.simulate."
-        )
-    if model.driven and not waveforms:
-        raise InputError(
-            f"Source {model.driven[0]!r} follows a waveform, so there is no steady "
-            "state. Use solvers.evolve or solvers.simulate, or give it a constant value."
-        )
+def check_least_size(model: Structure) -> None:
+    """Refuse a circuit that has too many states even with the narrowest ranges."""
     check_size(model, np.where(model.site_spectrum == ISLAND, 3, 1).tolist())
 
 

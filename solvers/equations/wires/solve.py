@@ -1,21 +1,19 @@
 """One point of `steady_state` for a circuit with free wires, and its variables."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fcblock.compile.combinations import check_heat
-from fcblock.errors import InputError, SolverError
+from fcblock.errors import SolverError
 from fcblock.model.model import Model
-from fcblock.model.numbers import Numbers
 from fcblock.model.structure import ISLAND, Structure
 from fcblock.results.variables import occupation_variables, shared_variables, variable
 from solvers.equations.formulation import Formulation, SteadyRequest
 from solvers.equations.rates.heat import heat_variables
-from solvers.equations.rates.state_space import require_fixed_voltages
+from solvers.equations.rates.state_space import check_least_size
 from solvers.equations.rates.variables import state_keys
 from solvers.equations.wires.grid import charges_at
 from solvers.equations.wires.growth import GridSolver
@@ -51,15 +49,8 @@ class Wires(Formulation):
 
     evolve = observe
 
-    def check(self, model: Structure, numbers: Numbers, asked: Sequence[str]) -> None:
-        require_fixed_voltages(model, wires="steady_state" in asked)
-        if "heat" in asked:
-            check_heat(model, numbers)
-        if "conductance" in asked:
-            raise InputError(
-                f"conductance= needs fixed voltages, but wire {model.wires[0]!r} is free. Sweep "
-                "the bias and use fcblock.analysis.conductance, or hold the wires."
-            )
+    def check_size(self, model: Structure, solver: str) -> None:
+        check_least_size(model)
         if isinstance(model, Model):
             moving_wires(model)
 

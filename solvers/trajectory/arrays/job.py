@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fcblock.errors import InputError
 from fcblock.model.model import Model
 from fcblock.results.variables import shared_variables
 from solvers.execution.blocks import Variables
@@ -32,11 +31,6 @@ _LEAK = 1e-12
 def suits_array_kernel(model: Model, request: Request) -> bool:
     """It knows islands, sources and first-order hops. Only it can sum the rates."""
     is_possible = bool(model.sites) and not (model.wires or model.molecules or len(model.pairs))
-    if request.sums_rates and not is_possible:
-        raise InputError(
-            "estimator='rates' needs a circuit of islands and sources, without molecules, wires or "
-            "cotunneling. Use 'counts'."
-        )
     return is_possible and (model.numbers.networks.is_array or request.sums_rates)
 
 
@@ -78,10 +72,6 @@ class ArrayJob(BaseJob):
 
     def __init__(self, model: Model, request: Request) -> None:
         super().__init__(model, request)
-        if request.spikes:
-            raise InputError(
-                "spikes watches wires, and this circuit has none. Record the voltages."
-            )
         self.prepared = PreparedArray(model, request.warmup, request.initial)
         self.traces = ArrayTraces(self.prepared, request, self.keep)  # type: ignore[arg-type]
         self._probes = self.traces.probes()

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fcblock.errors import InputError, SolverError
+from fcblock.errors import SolverError
 from fcblock.model.dissipators import (
     SINGULAR,
     Approach,
     Dissipators,
+    check_coherent_size,
     coherent_reasons,
-    require_coherent,
 )
+from fcblock.model.features import refuse
 from fcblock.model.initial_state import initial_state
 from fcblock.model.model import Model
 from fcblock.model.symmetry import find_blocks
@@ -50,8 +51,7 @@ def simulate_jumps(
     memory: float,
 ) -> xr.Dataset:
     """`call` holds the arguments that the result records."""
-    _check(driver.model, request, approach, call["stream"])
-    driver.models(functools.partial(_reasons, approach))
+    driver.models(functools.partial(_reasons, approach, request))
     sweep, keep = driver.sweep, selection(driver.model, request)
     hops = (request.warmup + request.duration) * driver.model.strength.sum()
     size = int(np.clip(_TASK_HOPS / (hops + 1), 1, _MOST_RUNS))
@@ -68,36 +68,15 @@ def simulate_jumps(
     )
 
 
-def _reasons(approach: Approach, model: Any, numbers: Any) -> dict[str, str]:
-    require_coherent(model, numbers, approach)
+def _reasons(approach: Approach, request: Request, model: Any, numbers: Any) -> dict[str, str]:
+    refuse(model, numbers, (*request.asked, approach.name))
+    check_coherent_size(model)
     return coherent_reasons(model, numbers, approach)
 
 
 def _time_as_coordinate(variables: Variables, coords: Variables, _: Sequence[Block]) -> None:
     if "time" in variables:
         coords["time"] = variables.pop("time")
-
-
-def _check(model: Model, request: Request, approach: Approach, stream: Any) -> None:
-    if approach.name == "redfield":
-        raise InputError(
-            "Redfield's equation has no quantum jumps, since its rates can be negative. Use "
-            'approach="lindblad", or solvers.steady_state.'
-        )
-    require_coherent(model, model.numbers, approach)
-    if model.driven:
-        raise InputError(
-            f"Quantum jumps need constant voltages, but source {model.driven[0]!r} follows a "
-            'waveform. Use solvers.evolve with approach="lindblad".'
-        )
-    given = {
-        "rates='frozen'": not request.is_exact,
-        "spikes": request.spikes,
-        "rtol": request.rtol is not None,
-        "stream": stream is not None,
-    }
-    for name in (name for name, is_given in given.items() if is_given):
-        raise InputError(f'approach="lindblad" does not take {name}. Leave it out.')
 
 
 def _padded(arrays: Sequence[Any], width: int, dims: int, dtype: Any) -> Any:

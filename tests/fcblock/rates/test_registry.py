@@ -83,5 +83,5 @@ def test_both_solvers_agree_on_a_new_law_under_a_waveform(circuit):
 
 def test_two_laws_for_one_contact_are_refused(circuit):
     registry.LAWS.append(Law("another band", "contact", band_terms, band_rate, band_extreme))
-    with pytest.raises(InputError, match="no rate law combines a narrow band with another band"):
+    with pytest.raises(InputError, match=r"a narrow band \(contact .* with another band"):
         steady_state(circuit)

@@ -108,5 +108,5 @@ def test_evolution(bias, rate, integral):
 
 
 def test_what_it_lacks_is_refused_by_name():
-    with pytest.raises(fcblock.InputError, match='approach="toy" gives no heat'):
+    with pytest.raises(fcblock.InputError, match="added approach cannot be combined with heat"):
         solvers.steady_state(level(), approach="toy", heat=True)

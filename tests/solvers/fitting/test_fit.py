@@ -176,7 +176,7 @@ def test_a_circuit_with_a_free_wire(exact, measured):
         warnings.simplefilter("ignore", fcblock.ValidityWarning)
         found = solvers.fit(circuit, data, vary=vary, error=0.01, effort=0)
     assert found["R"].item() == pytest.approx(1.5, rel=0.02, abs=0)
-    with pytest.raises(InputError, match="free wire 'lead'"):
+    with pytest.raises(InputError, match=r"free wire \(wire 'lead'"):
         solvers.fit(circuit, data.rename("conductance"), vary=vary)
 
 

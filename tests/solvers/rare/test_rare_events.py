@@ -334,7 +334,7 @@ def test_a_budget_too_short_for_any_estimate_is_an_error():
     ("circuit", "arguments", "message"),
     [
         (transistor(bias=PiecewiseLinear([0, 1], [0, 1])), {}, "Source 'source' follows a wave"),
-        (neuron(I_in=PiecewiseLinear([0, 1], [0, 1])), {}, "into wire 'in' follows a waveform"),
+        (neuron(I_in=PiecewiseLinear([0, 1], [0, 1])), {}, "waveform .* into wire 'in'"),
         (loaded_transistor("lumped", resistance=0), {}, "No resistor leads from wire 'load'"),
         (transistor(), {"rtol": 0}, "rtol"),
         (transistor(), {"max_seconds": -1}, "max_seconds"),

@@ -26,9 +26,10 @@ def test_the_laws_hold():
         (broadening.CONTACT, 1, {"broadening"}),
         (convolved.MARCUS, 1, {"reorganization"}),
         (convolved.BROAD_MARCUS, 3, {"reorganization and broadening"}),
-        (convolved.JUNCTION, 3, {"junction between two kT", "junction with a gap"}),
+        (convolved.TWO_TEMPERATURES, 3, {"junction between two kT"}),
+        (convolved.ONE_SUPERCONDUCTOR, 3, {"junction with a gap"}),
     ],
-    ids=["dynes", "width", "variance", "both", "other side's kT"],
+    ids=["dynes", "width", "variance", "both", "other side's kT", "beside a gap"],
 )
 def test_one_percent_in_a_setting_is_caught(monkeypatch, law, setting, caught):
     def faulty(reservoir):

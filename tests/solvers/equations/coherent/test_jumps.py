@@ -103,7 +103,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     ("voltage", "asked", "message"),
     [
         (1, {"approach": "redfield"}, "no quantum jumps"),
-        (1, {"approach": "lindblad", "rtol": 0.1}, "does not take rtol"),
+        (1, {"approach": "lindblad", "rtol": 0.1}, "with .* rtol"),
         (waveforms.Sine(amplitude=1, frequency=1), {"approach": "lindblad"}, "constant voltages"),
     ],
 )

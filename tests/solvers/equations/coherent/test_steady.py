@@ -254,7 +254,7 @@ def two_molecules():
     [
         (presets.transistor, "needs hbar"),
         (lambda: presets.neuron(hbar=1e-4), "free wire"),
-        (lambda: presets.single_electron_transistor(hbar=1e-3), "islands"),
+        (lambda: presets.single_electron_transistor(hbar=1e-3), "an island"),
         (
             lambda: presets.transistor(hbar=1e-3, q_max=2, coupling=1, cotunneling=True),
             "cotunneling",
