@@ -21,10 +21,10 @@ from numpy.typing import NDArray
 from fcblock.errors import InputError, unknown_name
 from fcblock.jit import jit
 from fcblock.levels import MAX_COHERENT_STATES
+from fcblock.model.checks.weak_tunneling import invalid_reasons
 from fcblock.model.numbers import Floats, Numbers
 from fcblock.model.structure import Structure
 from fcblock.model.symmetry import Blocks, find_blocks
-from fcblock.model.validity import invalid_reasons
 from fcblock.rates.digamma import thermal_log
 from fcblock.rates.laws import LawTable, rate_of
 from fcblock.units.kinds import check_number

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from fcblock.errors import ValidityWarning, manual_page, warn
+from fcblock.model.checks.weak_tunneling import worst_of
 from fcblock.model.structure import Structure
-from fcblock.model.validity import worst_of
 
 LADDER_SHARE = 1e-3
 """Warn if more than this share of a molecule's probability, flux or current is its top level's."""

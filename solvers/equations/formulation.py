@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from fcblock.model.checks.weak_tunneling import invalid_reasons
 from fcblock.model.features import refuse
 from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
-from fcblock.model.validity import invalid_reasons
 from solvers.equations.interface import Equation
 from solvers.execution.blocks import Answer, Block, first_answer
 from solvers.execution.driver import Group

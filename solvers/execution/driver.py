@@ -18,7 +18,7 @@ from fcblock.compile.compiler import compile_circuit, compile_points, take
 from fcblock.compile.usage import check_effect
 from fcblock.errors import InputError, SolverError
 from fcblock.files.provenance import describe_call
-from fcblock.model.left_out import waveform_reasons
+from fcblock.model.checks.left_out import waveform_reasons
 from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fcblock.model import left_out
+from fcblock.model.checks import left_out
 from fcblock.model.model import Model
 from solvers.execution.blocks import Variables
 from solvers.linear.types import Floats

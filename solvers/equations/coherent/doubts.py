@@ -10,12 +10,12 @@ import math
 import numpy as np
 
 from fcblock.levels import Spectrum
+from fcblock.model.checks.weak_tunneling import invalid_reasons, weights_and_spacing
 from fcblock.model.dissipators import Approach
 from fcblock.model.features import obstacle
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
 from fcblock.model.symmetry import Blocks, find_blocks
-from fcblock.model.validity import invalid_reasons, weights_and_spacing
 from solvers.equations.coherent.currents import MARGIN, forbidden_current, measure
 from solvers.equations.coherent.generator import layout_of
 from solvers.equations.coherent.stationary import Stationary, batches, is_small

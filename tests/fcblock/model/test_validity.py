@@ -6,7 +6,7 @@ import fcblock
 from fcblock import presets
 from fcblock.compile.compiler import compile_circuit
 from fcblock.errors import ValidityWarning
-from fcblock.model.validity import invalid_reasons
+from fcblock.model.checks.weak_tunneling import invalid_reasons
 from fcblock.results import doubts
 from fcblock.results.doubts import warn_of
 

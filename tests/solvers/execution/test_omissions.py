@@ -9,9 +9,9 @@ import fcblock
 from fcblock import Contact, presets, waveforms
 from fcblock.compile.compiler import compile_circuit
 from fcblock.errors import ValidityWarning
-from fcblock.model import left_out
-from fcblock.model.cotunneling_estimate import estimate_cotunneling
-from fcblock.model.validity import invalid_reasons
+from fcblock.model.checks import left_out
+from fcblock.model.checks.cotunneling_estimate import estimate_cotunneling
+from fcblock.model.checks.weak_tunneling import invalid_reasons
 from fcblock.molecules import Holstein, Orbital
 from solvers import evolve, noise_spectrum, simulate, steady_state
 

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from fcblock.model.cotunneling_estimate import estimable, estimate_cotunneling
+from fcblock.model.checks.cotunneling_estimate import estimable, estimate_cotunneling
+from fcblock.model.checks.weak_tunneling import MIN_RESISTANCE, worst_of
 from fcblock.model.drives import Shape, Wave
 from fcblock.model.model import Model
 from fcblock.model.numbers import Floats
 from fcblock.model.structure import ISLAND
-from fcblock.model.validity import MIN_RESISTANCE, worst_of
 
 MAX_SHARE = 0.01
 """Of the largest current, for cotunnelling. Also of kT, for an energy that is left out."""

@@ -1,0 +1,1 @@
+"""Checks of whether the approximations behind the rates hold for a circuit."""
