@@ -333,7 +333,7 @@ def test_a_budget_too_short_for_any_estimate_is_an_error():
 @pytest.mark.parametrize(
     ("circuit", "arguments", "message"),
     [
-        (transistor(bias=PiecewiseLinear([0, 1], [0, 1])), {}, "Source 'source' follows a wave"),
+        (transistor(bias=PiecewiseLinear([0, 1], [0, 1])), {}, "waveform .source 'source'"),
         (neuron(I_in=PiecewiseLinear([0, 1], [0, 1])), {}, "waveform .* into wire 'in'"),
         (loaded_transistor("lumped", resistance=0), {}, "No resistor leads from wire 'load'"),
         (transistor(), {"rtol": 0}, "rtol"),

@@ -183,7 +183,7 @@ def test_at_zero_temperature_a_noisy_resistor_is_silent():
 def test_what_cannot_follow_noise_refuses_it():
     with pytest.raises(InputError, match=r"frozen.*Johnson noise"):
         solvers.simulate(lone_wire(), duration=1, rates="frozen")
-    with pytest.raises(InputError, match="'in' has a noisy resistor"):
+    with pytest.raises(InputError, match=r"Johnson noise \(wire 'in'"):
         solvers.rare_events(presets.neuron(I_in=-3e-4, noisy=True))
     with pytest.raises(InputError, match="noisy"):
         solvers.simulate(lone_wire(), duration=1, params={"noisy": 0.5})
