@@ -150,14 +150,14 @@ REFUSALS = (
         f"{_HOLD}, {_BY_RATES}",
     ),
     Refusal(
-        (_COHERENT, ("island", "junction")),
-        "the density matrix is that of a molecule alone",
-        f"Join the molecule only to sources, {_BY_RATES}",
+        ("to_qutip", ("island", "junction", "molecules")),
+        "its operators are those of one molecule between sources",
+        'Use the solvers with approach="lindblad"',
     ),
     Refusal(
-        (_COHERENT, "molecules"),
-        "the density matrix is that of one molecule",
-        f"Put coupled molecules into one Hamiltonian, {_BY_RATES}",
+        ("simulate", "lindblad", ("island", "junction", "molecules")),
+        "quantum jumps follow one molecule between sources",
+        'Use solvers.steady_state or solvers.evolve with approach="lindblad"',
     ),
     Refusal(
         (_COHERENT,),
@@ -182,7 +182,7 @@ REFUSALS = (
         f"Leave that out, {_BY_RATES}",
     ),
     Refusal(
-        (("lindblad", "redfield"), ("algorithm", "island_ranges")),
+        (("lindblad", "redfield"), "algorithm"),
         "that option steers the solution of a rate equation",
         "Leave it out",
     ),

@@ -17,6 +17,7 @@ from fcblock.model.dissipators import (
     coherent_reasons,
 )
 from fcblock.model.features import refuse
+from fcblock.model.joint_blocks import JointBlocks
 from fcblock.model.symmetry import one_block
 from fcblock.units.kinds import Value
 
@@ -82,8 +83,9 @@ def to_qutip(
     check_coherent_size(model)
     for message in coherent_reasons(model, model.numbers, approach).values():
         warn(message, ValidityWarning)
-    spectrum, blocks = model.spectra[0], one_block(model.spectra[0])
-    parts, (level,) = Dissipators(blocks, model.numbers, approach), blocks.levels
+    spectrum, whole = model.spectra[0], one_block(model.spectra[0])
+    blocks = JointBlocks(model, {0: whole}, ((0,),))
+    parts, (level,) = Dissipators(blocks, model.numbers, approach), whole.levels
     if not np.isfinite(parts.shift[0]).all():
         raise InputError(
             "The Lamb shift is infinite at this threshold. Raise kT, or set lamb_shift=False."

@@ -22,9 +22,10 @@ from fcblock.errors import InputError, unknown_name
 from fcblock.jit import jit
 from fcblock.levels import MAX_COHERENT_STATES
 from fcblock.model.checks.weak_tunneling import invalid_reasons
+from fcblock.model.joint_blocks import JointBlocks, own_blocks
 from fcblock.model.numbers import Floats, Numbers
 from fcblock.model.structure import Structure
-from fcblock.model.symmetry import Blocks, find_blocks
+from fcblock.model.symmetry import Blocks, Hop
 from fcblock.rates.digamma import thermal_log
 from fcblock.rates.laws import LawTable, rate_of
 from fcblock.units.kinds import check_number
@@ -79,19 +80,23 @@ def coherent_reasons(model: Structure, numbers: Numbers, approach: Approach) -> 
     reasons = invalid_reasons(model, numbers)
     for cause in ("spacing", "superposition"):
         reasons.pop(cause, None)
-    if approach.lamb_shift and _misses_states(find_blocks(model.spectra[0]), numbers):
-        reasons["missing states"] = (
-            f"molecule {model.sites[0]!r}: the Lamb shift depends on states that are left out, as "
-            "by an infinite `charging`, and grows with the logarithm of their energy. Include "
-            "them, or set lamb_shift=False."
-        )
+    for site, blocks in own_blocks(model).items() if approach.lamb_shift else ():
+        widths = numbers.hbar[:, None] * numbers.strength[:, model.reservoirs_of(site)[:-1]]
+        if _misses_states(blocks, widths):
+            reasons["missing states"] = (
+                f"molecule {model.sites[site]!r}: the Lamb shift depends on states that are left "
+                "out, as by an infinite `charging`, and grows with the logarithm of their energy. "
+                "Include them, or set lamb_shift=False."
+            )
     return reasons
 
 
-def _misses_states(blocks: Blocks, numbers: Numbers) -> bool:
-    """Whether Σ γ A†A tells electronic states apart. With all states kept it is a constant."""
-    spectrum, widths = blocks.spectrum, numbers.hbar[:, None] * numbers.strength[:, :-1]
-    widths = np.unique(widths, axis=0)
+def _misses_states(blocks: Blocks, widths: Floats) -> bool:
+    """Whether Σ γ A†A tells electronic states apart. With all states kept it is a constant.
+
+    `widths` is [point, port] ħγ.
+    """
+    spectrum, widths = blocks.spectrum, np.unique(widths, axis=0)
     for block, levels in enumerate(blocks.levels):
         energy, is_low = spectrum.energy[levels], spectrum.vibrons[levels] < 0.5
         if spectrum.edge[levels].any() and not spectrum.vibrons.any():  # An unnamed ladder.
@@ -130,19 +135,22 @@ def _rates_and_logs(laws: LawTable, rows: NDArray[np.int64], costs: Floats, logs
 
 
 class Dissipators:
-    """B, Λ and G at some points. Each array has the point as its first dimension."""
+    """B, Λ and G at some points. Each array has the point as its first dimension.
 
-    def __init__(self, blocks: Blocks, numbers: Numbers, approach: Approach) -> None:
+    A junction's operator is the identity times the root of its rate, so it keeps all coherences.
+    """
+
+    def __init__(self, blocks: JointBlocks, numbers: Numbers, approach: Approach) -> None:
         self.blocks, self.numbers, self.approach = blocks, numbers, approach
-        self.drops = numbers.drops()
-        """[point, reservoir]"""
-        rates, shifts = self._tables()
+        self.drops = numbers.drops()[:, :-1]
+        """[point, contact] While no site holds an electron."""
+        rates, shifts, self._energies = self._tables()
         self._rates = rates
         self.outer: list[NDArray[Any]] = []
         """Per hop, [point, operator, f, i] B."""
         self.inner: list[NDArray[Any]] = []
         """Per hop, [point, operator, f, i] Λ."""
-        self.shift = [np.zeros((len(rates), len(x), len(x)), complex) for x in blocks.levels]
+        self.shift = [np.zeros((len(rates), len(x), len(x)), complex) for x in blocks.states]
         """Per block, [point, a, b] the Lamb shift over ħ, if it is not part of Λ."""
         is_lindblad = approach.name == "lindblad"
         factors = np.sqrt(rates) if is_lindblad else rates / 2 + 1j * shifts
@@ -150,7 +158,7 @@ class Dissipators:
             weighted = hop.amplitude * factors[:, which]
             self.outer.append(weighted if is_lindblad else hop.amplitude[None])
             self.inner.append(weighted / 2 if is_lindblad else weighted)
-            if is_lindblad and approach.lamb_shift and hop.direction.any():
+            if is_lindblad and approach.lamb_shift and self._shifts_levels(hop):
                 half = contracted(hop.amplitude[None], hop.amplitude * shifts[:, which]) / 2
                 self.shift[hop.initial] += half + adjoint(half)
 
@@ -166,7 +174,7 @@ class Dissipators:
         """Per block, [point, a, b] the share of the hops out of b that a lacks the energy for."""
         allowed = [np.zeros(shift.shape) for shift in self.shift]
         for hop, which in zip(self.blocks.hops, self.blocks.transitions[1], strict=True):
-            if hop.direction.any():
+            if self._shifts_levels(hop):
                 weight = np.abs(hop.amplitude[None]) ** 2
                 allowed[hop.initial] += contracted(self._rates[:, which], weight)
         totals = (np.einsum("pbb->pb", rates)[:, None] for rates in allowed)
@@ -175,24 +183,43 @@ class Dissipators:
             for rates, total in zip(allowed, totals, strict=True)
         ]
 
-    def _tables(self) -> tuple[Floats, Any]:
-        """[point, transition] γf, and γΨ/2π."""
-        numbers, (ends, direction, gap) = self.numbers, self.blocks.transitions[0]
-        reservoir = ends.astype(int)
-        costs = gap - direction * self.drops[:, reservoir]
+    def energies(self, hop: int) -> Floats:
+        """[point, operator, f, i] What molecules and capacitors take up: the cost at no drop."""
+        return self._energies[:, self.blocks.transitions[1][hop]]
+
+    def _shifts_levels(self, hop: Hop) -> bool:
+        return bool(hop.direction[0]) and not self.blocks.model.is_junction[hop.reservoir[0]]
+
+    def _tables(self) -> tuple[Floats, Any, Floats]:
+        """[point, transition] γf, γΨ/2π, and the `energies`."""
+        numbers, model, (*whole, gap) = self.numbers, self.blocks.model, self.blocks.transitions[0]
+        reservoir, direction, block = (column.astype(int) for column in whole)
+        contact = reservoir * (direction != 0)  # A bath's direction of zero removes its terms.
+        induced = numbers.matrix("drop_per_electron") @ self.blocks.electrons.T
+        charging = numbers.matrix("interaction")[:, contact, contact] / 2
+        energies = gap + (np.abs(direction) * charging - direction * induced[:, contact, block])
+        costs = energies - direction * self.drops[:, contact]
         rows = np.broadcast_to(numbers.law[:, reservoir], costs.shape).flatten()
         logs = np.empty(costs.size if self.approach.lamb_shift else 0)
         rates = _rates_and_logs(numbers.laws, rows, costs.ravel(), logs).reshape(costs.shape)
         strength = numbers.strength[:, reservoir]
         if not self.approach.lamb_shift:
-            return strength * rates, 0.0
+            return strength * rates, 0.0, energies
         # The band's width drops out if all states are kept. If a ladder is cut, it is where the
         # missing states are taken to lie, and just beyond the kept ones is nearest the truth.
-        thermal = 2 * math.pi * numbers.law_values("kT").max(axis=1)
-        band = np.sqrt(self.blocks.reach**2 + (self.drops**2).sum(axis=1) + thermal**2)
-        logs = logs.reshape(costs.shape) - np.log(np.maximum(band, 1e-300))[:, None]
-        shifts = np.where(strength * direction != 0, strength * logs / (2 * math.pi), 0)
-        return strength * rates, shifts
+        shifts, logs = np.zeros(costs.shape), logs.reshape(costs.shape)
+        for site, own in self.blocks.own.items():
+            reservoirs = model.reservoirs_of(site)
+            thermal = 2 * math.pi * numbers.law_values("kT")[:, reservoirs].max(axis=1)
+            drops = (self.drops[:, :, None] + induced)[:, reservoirs[:-1]]
+            band = np.sqrt(own.reach**2 + (drops**2).sum(axis=1) + thermal[:, None] ** 2)
+            at = np.flatnonzero(np.isin(reservoir, reservoirs[:-1]))
+            shifts[:, at] = logs[:, at] - np.log(np.maximum(band, 1e-300))[:, block[at]]
+        return (
+            strength * rates,
+            np.where(strength != 0, strength * shifts / (2 * math.pi), 0),
+            energies,
+        )
 
 
 def contracted(outer: NDArray[Any], inner: NDArray[Any]) -> NDArray[Any]:

@@ -84,6 +84,11 @@ class Structure:
         ends = np.array([self.electrode, self.device], np.int64)[:, self.conducts]
         return _components(ends.tobytes(), len(self.nodes))
 
+    def reservoirs_of(self, site: int) -> NDArray[np.int64]:
+        """[port] A molecule's contacts, and last, so also as port −1, its bath."""
+        ports = self.first_contact[site] + np.arange(len(self.spectrum_of(site).tunneling))
+        return np.append(ports, len(self.contacts) + site)
+
     def spectrum_of(self, site: int) -> Spectrum:
         return self.spectra[self.site_spectrum[site]]
 

@@ -68,28 +68,6 @@ class Blocks:
         initial, final = np.nonzero(self.spectrum.tunneling.any(axis=0))
         return float(np.max(self.spectrum.energy[final] - self.spectrum.energy[initial], initial=0))
 
-    @functools.cached_property
-    def transitions(self) -> tuple[NDArray[np.float64], list[Integers]]:
-        """The distinct [reservoir, direction, gap], and per hop, [operator, f, i] which one it is.
-
-        A ladder has far fewer gaps than pairs of levels. Pairs that a bath skips get any other's.
-        """
-        used = [(hop.amplitude != 0) | (hop.direction != 0)[:, None, None] for hop in self.hops]
-        tables = [np.zeros((0, 3))]
-        for hop, (k, f, i) in zip(self.hops, map(np.nonzero, used), strict=True):
-            tables.append(np.column_stack([hop.reservoir[k], hop.direction[k], hop.gap[f, i]]))
-        rows = np.concatenate(tables)
-        order = np.lexsort(rows.T)
-        is_new = np.append(True, np.diff(rows[order], axis=0).any(axis=1))[: len(rows)]
-        found = np.empty(len(rows), dtype=np.int64)
-        found[order] = np.cumsum(is_new) - 1
-        which, start = [], 0
-        for mask, table in zip(used, tables[1:], strict=True):
-            which.append(np.full(mask.shape, found[start]))
-            which[-1][mask] = found[start : start + len(table)]
-            start += len(table)
-        return rows[order[is_new]].T.copy(), which
-
 
 def _couplings(spectrum: Spectrum) -> tuple[Integers, list[Coupling]]:
     """[state] The level of each eigenstate, and the operators between them."""

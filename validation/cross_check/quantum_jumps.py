@@ -16,7 +16,7 @@ import solvers
 from fcblock.errors import InputError, SolverError
 from fcblock.model.dissipators import Approach
 from fcblock.model.initial_state import initial_state
-from fcblock.model.symmetry import find_blocks
+from fcblock.model.joint_blocks import blocks_within
 from fcblock.results.labelling import reduced_result
 from fcblock.units.kinds import Kind
 from solvers.equations.coherent.generator import Generator
@@ -67,9 +67,7 @@ class JumpExperiment:
         )
         model = case.model
         with np.errstate(all="ignore"):
-            stationary = Stationary(
-                Generator(find_blocks(model.spectra[0]), model.numbers, approach)
-            )
+            stationary = Stationary(Generator(blocks_within(model), model.numbers, approach))
         decays = np.sort(-np.linalg.eigvals(stationary.matrix[0]).real)[1:]
         if stationary.leak[0] or not decays.size or decays[0] <= 0:
             raise SolverError(

@@ -1,15 +1,21 @@
 """The stationary currents and their cumulants, and the least current that can be trusted."""
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fcblock.memo import remembered
+from fcblock.model.numbers import Numbers
+from fcblock.model.structure import Structure
 from solvers.equations.coherent.generator import Generator
 from solvers.equations.coherent.stationary import Stationary
+from solvers.equations.rates.counters import find_counters
+from solvers.equations.rates.heat import excess_heat
 from solvers.linear.perturbation import cumulant_series
-from solvers.linear.types import Floats
+from solvers.linear.types import Floats, Integers
 
 MARGIN = 10
 """A current is resolved if it is this many times its error."""
@@ -25,102 +31,164 @@ class Currents(NamedTuple):
     heat: Floats
     """[point, reservoir]"""
     rounding: Floats
-    """A bound on the rounding error of the currents."""
+    """[point, contact] A bound on the rounding error of the current."""
     is_idle: NDArray[np.bool_]
-    """Whether nothing drives a current, and none is found."""
-    quietest: NDArray[np.int64]
-    """The contact with the smallest rounding error."""
+    """[point, contact] Whether nothing drives a current there, and none is found."""
+    quietest_first: Integers
+    """[point, rank] The contacts, by their own rounding errors."""
 
 
 def measure(stationary: Stationary) -> Currents:
-    generator, points = stationary.generator, stationary.points
-    numbers, drops = generator.numbers, generator.parts.drops
+    generator, model = stationary.generator, stationary.layout.blocks.model
     leaving, entering, power = stationary.mean(generator.meters).swapaxes(0, 1)
     current, ammeters = stationary.mean(generator.ammeters), generator.ammeters.swapaxes(0, 1)
-    errors = np.column_stack([stationary.error(meter) for meter in ammeters])
-    is_live = numbers.strength.max(axis=0) > 0
-    ranking = np.where(is_live[:-1], np.nan_to_num(errors), np.nan).argsort(axis=1)
-    # Hops to and fro cancel at a strong contact, whose current is better had from the others'.
-    worst = ranking[:, max(is_live[:-1].sum() - 1, 0)]
-    current[points, worst] = errors[points, worst] = 0
-    current[points, worst] = 0.0 - current.sum(axis=1)
-    rounding = errors.sum(axis=1) + stationary.leak
+    rounding = np.column_stack([stationary.error(meter) for meter in ammeters])
+    ranking = np.nan_to_num(rounding).argsort(axis=1)
+    for order, rows in _alike(ranking):
+        derived = _from_quiet_contacts(model, order)
+        current[rows] = current[rows] @ derived.T + 0.0
+        rounding[rows] = rounding[rows] @ np.abs(derived.T)
+    rounding += stationary.leak[:, None]
 
-    is_idle = np.full(len(points), True)
-    if is_live[:-1].sum() > 1:
-        is_level = np.ptp(drops[:, :-1][:, is_live[:-1]], axis=1) == 0
-        is_isothermal = np.ptp(numbers.law_values("kT")[:, is_live], axis=1) == 0
-        is_idle = is_level & is_isothermal & (np.abs(current).max(axis=1) <= MARGIN * rounding)
+    is_idle = np.ones(current.shape, dtype=bool)
+    for part in _parts(model, generator.numbers):
+        is_silent = np.abs(current[:, part.contacts]) <= MARGIN * rounding[:, part.contacts]
+        is_driven = (part.bias + part.temperature_difference > 0) & (len(part.contacts) > 1)
+        is_idle[:, part.contacts] = (~is_driven & is_silent.all(axis=1))[:, None]
     current[is_idle] = 0
-    heat = 0.0 - power
-    heat[:, :-1] += drops[:, :-1] * current
-    activity = (leaving + entering)[:, :-1]
-    return Currents(current, activity, heat, rounding, is_idle, ranking[:, 0])
+    heat, contacts = 0.0 - power, len(model.contacts)
+    heat[:, :contacts] += generator.parts.drops * current
+    return Currents(current, (leaving + entering)[:, :contacts], heat, rounding, is_idle, ranking)
+
+
+def uneven_heat(stationary: Stationary) -> Floats:
+    """[point, contact] The heat that a junction's first node gets beyond half, as it is hotter."""
+    layout, parts = stationary.layout, stationary.generator.parts
+    model, found = layout.blocks.model, np.zeros(parts.drops.shape)
+    for index, hop in enumerate(
+        layout.blocks.hops if parts.numbers.laws.rows["heat"].any() else ()
+    ):
+        if hop.direction[0] and model.is_junction[contact := hop.reservoir[0]]:
+            probability = np.einsum("paa->p", layout.block(stationary.state, hop.initial))
+            rate = 2 * (parts.outer[index] * parts.inner[index])[:, 0, 0, 0].real
+            cost = parts.energies(index)[:, 0, 0, 0] - hop.direction[0] * parts.drops[:, contact]
+            excess = excess_heat(model, parts.numbers, hop.reservoir, cost[:, None])[:, 0]
+            found[:, contact] += probability * rate * excess
+    return found
+
+
+def _alike(ranking: Integers) -> Iterator[tuple[tuple[int, ...], Integers]]:
+    """Each distinct row, and the points that have it."""
+    points: dict[tuple[int, ...], list[int]] = {}
+    for point, order in enumerate(map(tuple, ranking.tolist())):
+        points.setdefault(order, []).append(point)
+    return ((order, np.array(rows)) for order, rows in points.items())
+
+
+@remembered
+def _from_quiet_contacts(model: Structure, quietest_first: tuple[int, ...]) -> Floats:
+    """[contact, contact] Each current as a sum of the quietest ones, by Kirchhoff's law.
+
+    Hops to and fro cancel at a strong contact, whose current is better had from the others'.
+    """
+    sites = np.arange(len(model.sites))[:, None]
+    laws = ((model.electrode == sites) * 1.0 - (model.device == sites)) * model.conducts
+    derived = np.eye(len(model.contacts))
+    for contact in reversed(quietest_first):
+        if laws[:, contact].any():
+            law = laws[np.abs(laws[:, contact]).argmax()]
+            law = law / law[contact]
+            laws, derived = (x - np.outer(x[:, contact], law) for x in (laws, derived))
+    return derived
+
+
+class _Part(NamedTuple):
+    """Nodes among which electrons can pass. Other parts act on them only through capacitors."""
+
+    contacts: Integers
+    levelling: Floats
+    """[point, contact] The drops to add, so that all its sources seem to have one voltage."""
+    bias: Floats
+    temperature_difference: Floats
+    kT: Floats
+    """[point] The lowest."""
+
+
+def _parts(model: Structure, numbers: Numbers) -> Iterator[_Part]:
+    group, sites = model.groups[model.device], len(model.sites)
+    for index in np.unique(group[model.conducts]):
+        own = np.flatnonzero((group == index) & model.conducts)
+        ends = np.array([model.electrode[own], model.device[own]]) - sites
+        voltages = (
+            numbers.voltages[:, ends[ends >= 0]] if (ends >= 0).any() else numbers.voltages[:, :1]
+        )
+        mean = voltages.mean(axis=1)[:, None, None]
+        shift = np.where(ends >= 0, mean - numbers.voltages[:, np.maximum(ends, 0)], 0)
+        baths = np.flatnonzero(model.groups[:sites] == index) + len(model.contacts)
+        kT = numbers.law_values("kT")[:, np.append(own, baths[model.is_live[baths]])]
+        spread = np.ptp(voltages, axis=1), np.ptp(kT, axis=1)
+        yield _Part(own, shift[:, 0] - shift[:, 1], *spread, kT.min(axis=1))
 
 
 def forbidden_current(stationary: Stationary) -> Floats:
-    """[point] The current that owes its energy to Lindblad's Lamb shift, to first order.
+    """[point, contact] The current that owes its energy to Lindblad's Lamb shift, to first order.
 
     The shift mixes a level with higher ones, which then decay as if they had their full energy.
     """
     layout, parts = stationary.layout, stationary.generator.parts
     change = np.zeros(stationary.state.shape)
     if parts.approach != ("lindblad", True):
-        return change[:, 0]
+        return np.zeros(parts.drops.shape)
     matrices = layout.matrices(stationary.state)
     for index, share in enumerate(parts.forbidden_shares()):
         shift = parts.shift[index] * np.maximum(share, share.swapaxes(1, 2))
         layout.add_both(change, index, -1j * shift @ matrices[index])
     response = stationary.solve(change, roughly=True)
-    return np.abs(np.einsum("pce,pe->pc", stationary.generator.ammeters, response)).max(axis=1)
+    return np.abs(np.einsum("pce,pe->pc", stationary.generator.ammeters, response))
 
 
-def spurious_current(stationary: Stationary, currents: Currents, start: int | None) -> Floats:
-    """[point] An estimate of the current that comes from the equation's flaws alone."""
-    generator = stationary.generator
+def spurious_current(stationary: Stationary, currents: Currents) -> Floats:
+    """[point, contact] An estimate of the current that comes from the equation's flaws alone."""
+    generator, start = stationary.generator, stationary.start
     blocks, numbers, approach = generator.layout.blocks, generator.numbers, generator.parts.approach
     if max(generator.layout.sizes) == 1:
-        return np.zeros(generator.count)
+        return np.zeros(currents.current.shape)
     if approach.name == "redfield":
         # It has some terms of second order in gamma but not the others. Lindblad's has neither.
         other = Stationary(Generator(blocks, numbers, approach._replace(name="lindblad")), start)
         found = measure(other)
-        difference = np.abs(currents.current - found.current).max(axis=1)
-        return difference + spurious_current(other, found, start)
+        return np.abs(currents.current - found.current) + spurious_current(other, found)
 
     # Detailed balance does not hold exactly, which shows where the bias is below kT.
-    spurious, live = forbidden_current(stationary), (numbers.strength[:, :-1] > 0).any(axis=0)
-    if live.sum() < 2:
-        return spurious
-    drops, kT = generator.parts.drops[:, :-1][:, live], numbers.law_values("kT")[:, :-1][:, live]
-    near = np.flatnonzero(np.ptp(drops, axis=1) + np.ptp(kT, axis=1) < kT.min(axis=1))
-    if near.size:
-        part = numbers.take(near)
-        level = part.level + drops[near].mean(axis=1, keepdims=True) - part.drops()[:, :-1]
-        law = part.law.copy()
-        law[:, :-1] = law[:, [live.argmax()]]
-        found = measure(
-            Stationary(Generator(blocks, part._replace(level=level, law=law), approach), start)
-        )
-        offset = np.abs(found.current).max(axis=1)
-        spurious[near] = np.maximum(spurious[near], offset * (offset > found.rounding))
+    spurious = forbidden_current(stationary)
+    is_near, levelling = np.zeros(spurious.shape, dtype=bool), np.zeros(spurious.shape)
+    law = np.tile(numbers.law, (len(spurious) // len(numbers.law), 1))
+    for part in _parts(blocks.model, numbers):
+        is_small = (part.bias + part.temperature_difference < part.kT) & (len(part.contacts) > 1)
+        is_near[:, part.contacts], levelling[:, part.contacts] = is_small[:, None], part.levelling
+    for is_junction in (False, True):  # Each kind of contact gets one temperature.
+        own = np.flatnonzero((blocks.model.is_junction == is_junction) & blocks.model.conducts)
+        law[:, own] = law[:, own[:1]]
+    if (near := np.flatnonzero(is_near.any(axis=1))).size:
+        unbiased = numbers._replace(level=numbers.level + levelling, law=law).take(near)
+        found = measure(Stationary(Generator(blocks, unbiased, approach), start))
+        offset = np.abs(found.current) * (np.abs(found.current) > found.rounding)
+        spurious[near] = np.maximum(spurious[near], offset * is_near[near])
     return spurious
 
 
 def cumulants(stationary: Stationary, currents: Currents, order: int) -> Floats:
-    """[point, order, contact]"""
+    """[point, order, contact] Contacts in series pass the same charge, so the quietest counts."""
     found = np.zeros((len(currents.current), order, currents.current.shape[1]))
-    live = np.flatnonzero((stationary.generator.numbers.strength[:, :-1] > 0).any(axis=0))
-    if order > 1 and len(live) > 2:
-        for contact in live.tolist():
-            found[:, :, contact] = _expand(stationary, contact, order)
-    elif order > 1 and len(live) == 2:  # They pass the same charge, so the quieter one counts it.
-        for contact in np.intersect1d(live, currents.quietest).tolist():
-            rows, own = currents.quietest == contact, _expand(stationary, contact, order)
-            found[rows, :, contact] = own[rows]
-            found[rows, :, live.sum() - contact] = own[rows] * (-1) ** np.arange(1, order + 1)
+    series = functools.cache(lambda contact: _expand(stationary, contact, order))
+    for ranking, rows in _alike(currents.quietest_first) if order > 1 else ():
+        counters = find_counters(stationary.layout.blocks.model, ranking)
+        if len(counters.contact):
+            own = [series(contact)[rows] for contact in counters.contact.tolist()]
+            found[rows] = counters.spread(np.stack(own, axis=1))
     found[:, 0] = currents.current
-    return found
+    found[:, ::2] *= ~currents.is_idle[:, None]
+    return found + 0.0
 
 
 def _expand(stationary: Stationary, contact: int, order: int) -> Floats:

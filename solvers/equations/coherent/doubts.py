@@ -13,9 +13,10 @@ from fcblock.levels import Spectrum
 from fcblock.model.checks.weak_tunneling import invalid_reasons, weights_and_spacing
 from fcblock.model.dissipators import Approach
 from fcblock.model.features import obstacle
+from fcblock.model.joint_blocks import JointBlocks, blocks_within
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
-from fcblock.model.symmetry import Blocks, find_blocks
+from fcblock.model.symmetry import find_blocks
 from solvers.equations.coherent.currents import MARGIN, forbidden_current, measure
 from solvers.equations.coherent.generator import layout_of
 from solvers.equations.coherent.stationary import Stationary, batches, is_small
@@ -40,7 +41,7 @@ def reasons_against_rates(model: Structure, numbers: Numbers) -> dict[str, str]:
         return reasons
     spectrum, ports = model.spectra[0], len(model.spectra[0].tunneling)
     widths = (numbers.hbar[:, None] * numbers.strength[:, :ports]).max(axis=0)
-    if _is_plain(spectrum, widths) or spectrum.amplitudes is None:
+    if _is_plain(spectrum, widths) or spectrum.amplitudes is None or model.is_junction.any():
         return reasons
     if obstacle(model, numbers, ["steady_state", "lindblad"]):
         return reasons
@@ -48,7 +49,7 @@ def reasons_against_rates(model: Structure, numbers: Numbers) -> dict[str, str]:
         closest, gain = _mixing(spectrum)
         width = weights_and_spacing(spectrum)[0] @ widths
         may_matter = width > _CROWDED * closest or widths.max() * gain > _MIXED
-        ratio = _first_difference(find_blocks(spectrum), numbers) if may_matter else None
+        ratio = _first_difference(blocks_within(model), numbers) if may_matter else None
     if ratio is not None and math.isnan(ratio):
         return reasons
     reasons = {
@@ -111,7 +112,7 @@ def _mixing(spectrum: Spectrum) -> tuple[float, float]:
     return closest, gain
 
 
-def _first_difference(blocks: Blocks, numbers: Numbers) -> float | None:
+def _first_difference(blocks: JointBlocks, numbers: Numbers) -> float | None:
     """Lindblad's current over Pauli's at a point where they differ. NaN if none can be solved."""
     layout = layout_of(blocks)
     count = int(np.clip(2e6 / (layout.size + 10) ** 2, 32, 512))
@@ -130,9 +131,8 @@ def _first_difference(blocks: Blocks, numbers: Numbers) -> float | None:
         coherent, plain = measure(stationary), measure(Stationary(generator, secular=True))
         difference = np.abs(coherent.current - plain.current)
         size = np.minimum(np.abs(coherent.current), np.abs(plain.current)).max(axis=1)
-        doubt = MARGIN * (coherent.rounding + plain.rounding) + _SPURIOUS * forbidden_current(
-            stationary
-        )
+        rounding = (coherent.rounding + plain.rounding).max(axis=1)
+        doubt = MARGIN * rounding + _SPURIOUS * forbidden_current(stationary).max(axis=1)
         differs = np.flatnonzero(difference.max(axis=1) > np.maximum(TOLERATED * size, doubt))
         if differs.size:
             where = differs[0], difference[differs[0]].argmax()

@@ -1,17 +1,19 @@
 """The equations that keep coherences, for circuits."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fcblock.errors import InputError, SolverError
 from fcblock.model.dissipators import SINGULAR, Approach, check_coherent_size, coherent_reasons
+from fcblock.model.joint_blocks import own_blocks
 from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
-from fcblock.model.symmetry import find_blocks
 from fcblock.results.variables import shared_variables, variable
 from solvers.equations.coherent.currents import (
     MARGIN,
@@ -19,14 +21,18 @@ from solvers.equations.coherent.currents import (
     cumulants,
     measure,
     spurious_current,
+    uneven_heat,
 )
 from solvers.equations.coherent.equation import CoherentEquation
-from solvers.equations.coherent.generator import Generator, layout_of
-from solvers.equations.coherent.stationary import LEAK, Stationary, batches, is_small
+from solvers.equations.coherent.evolution import evolve_from
+from solvers.equations.coherent.island_ranges import stationary_within_ranges
+from solvers.equations.coherent.stationary import LEAK, Stationary
 from solvers.equations.coherent.variables import (
     NEGATIVE,
     UNPHYSICAL,
-    starting_level,
+    at_edge,
+    joint_probability,
+    site_values,
     state_variables,
 )
 from solvers.equations.formulation import (
@@ -36,17 +42,16 @@ from solvers.equations.formulation import (
     SteadyRequest,
     observed,
 )
-from solvers.equations.interface import MAX_DENSE, Dynamics
+from solvers.equations.interface import MAX_DENSE
 from solvers.equations.rates.heat import heat_variables
 from solvers.equations.rates.variables import state_keys
 from solvers.equations.timeline import Timeline
-from solvers.execution.blocks import Answer, Block
+from solvers.execution.blocks import Answer, Block, failed
 from solvers.execution.driver import Group
 from solvers.execution.executors import Progress
-from solvers.execution.status import OK, Status, Verdict
+from solvers.execution.status import OK, Status, Verdict, worst
 from solvers.linear.types import Floats, Integers
 from solvers.observables.cumulants import current_variables
-from solvers.observables.evolution import follow
 
 UNRESOLVED = Status(
     Verdict.UNRESOLVED,
@@ -55,7 +60,7 @@ UNRESOLVED = Status(
 )
 UNDETERMINED = Status(
     Verdict.UNDETERMINED,
-    f"the molecule takes over {1 / LEAK:.0e} times its shortest lifetime to forget where it "
+    f"the circuit takes over {1 / LEAK:.0e} times its shortest lifetime to forget where it "
     "started, or never does, so this is its state that long after a start in a level of low "
     "energy. Give `initial`, or a way to relax",
 )
@@ -65,6 +70,7 @@ _BOTH = Status(
     'Both are left as they are. Use approach="lindblad" or "pauli"',
 )
 _POINT = ("point",)
+_USUAL_CHARGES = 5  # Of an island.
 
 
 @dataclass(frozen=True)
@@ -75,22 +81,17 @@ class Coherences(Formulation):
     def arguments(self) -> dict[str, Any]:
         return self.approach.arguments
 
-    def equation(self, model: Model, voltages: Floats) -> CoherentEquation:
-        blocks, numbers = find_blocks(model.spectra[0]), model.numbers.at(voltages[None])
-        return CoherentEquation(Generator(blocks, numbers, self.approach))
-
     @property
     def feature(self) -> str:
         return self.approach.name
 
     def check_size(self, model: Structure, solver: str) -> None:
         check_coherent_size(model)
-        size = layout_of(find_blocks(model.spectra[0])).size
-        if solver != "steady_state" and size > MAX_DENSE:
+        if solver != "steady_state" and (size := _least_size(model)) > MAX_DENSE:
             raise InputError(
-                f"The density matrix of molecule {model.sites[0]!r} has {size:,} independent "
-                f"elements, and {solver} follows up to {MAX_DENSE:,}. Keep fewer levels, or use "
-                'solvers.simulate with approach="lindblad".'
+                f"The density matrix of {' and '.join(map(repr, model.molecules))} has {size:,} "
+                f"independent elements, and {solver} follows up to {MAX_DENSE:,}. Keep fewer "
+                'levels, or use solvers.simulate with approach="lindblad".'
             )
 
     def reasons(self, model: Structure, numbers: Numbers) -> dict[str, str]:
@@ -98,122 +99,128 @@ class Coherences(Formulation):
 
     def task_size(self, model: Structure) -> int:
         """Points that take a second or less."""
-        layout = layout_of(find_blocks(model.spectra[0]))
-        return int(np.clip(2e7 / (layout.size + 10) ** 2, 8, 4096) if is_small(layout) else 8)
-
-    def _solved(
-        self, model: Structure, numbers: Numbers, request: SteadyRequest
-    ) -> Iterator[tuple[slice, Stationary]]:
-        start = starting_level(model, request.initial)
-        for rows, generator in batches(find_blocks(model.spectra[0]), numbers, self.approach):
-            request.check_interrupt()
-            with np.errstate(all="ignore"):
-                stationary = Stationary(generator, start)
-            yield rows, stationary
+        size = _least_size(model) * _USUAL_CHARGES ** (len(model.sites) - len(model.molecules))
+        return int(np.clip(2e7 / (size + 10) ** 2, 8, 4096))
 
     def stationary_states(self, group: Group, request: SteadyRequest) -> Iterator[Block]:
         for part, model, numbers in group.compiled():
             self.check(model, numbers, request.asked)
             reasons = self.reasons(model, numbers)
-            for rows, stationary in self._solved(model, numbers, request):
-                with np.errstate(all="ignore"):
-                    block = self._describe(model, stationary, part.rows[rows], request)
+            for own, found in stationary_within_ranges(model, numbers, self.approach, request):
+                if isinstance(found, SolverError):
+                    yield from (failed(row, found) for row in part.rows[own])
+                    continue
+                block = self._describe(found, part.rows[own], request)
                 yield block._replace(notes={**block.notes, "reasons": reasons})
 
     def currents(self, group: Group, request: SteadyRequest) -> Floats:
-        rows, currents = [], []
+        currents = np.full((len(group.rows), len(group.model(0).contacts)), np.nan)
         for part, model, numbers in group.compiled():
-            for own, stationary in self._solved(model, numbers, request):
-                rows.append(part.rows[own])
-                with np.errstate(all="ignore"):
-                    currents.append(measure(stationary).current)
-        return np.concatenate(currents)[np.concatenate(rows).argsort()]
+            for own, found in stationary_within_ranges(model, numbers, self.approach, request):
+                if not isinstance(found, SolverError):
+                    with np.errstate(all="ignore"):
+                        currents[part.rows[own]] = measure(found).current
+        return currents
+
+    def _stationary(self, model: Model, voltages: Floats, request: SteadyRequest) -> Stationary:
+        numbers = model.numbers.at(voltages[None])
+        ((_, found),) = stationary_within_ranges(model.structure, numbers, self.approach, request)
+        if isinstance(found, SolverError):
+            raise found
+        if not np.isfinite(found.state).all():
+            raise SolverError(SINGULAR)
+        return found
 
     def observe(
         self, model: Model, observable: Observable, request: SteadyRequest, report: Progress
     ) -> Answer:
-        ((_, stationary),) = self._solved(model, model.numbers, request)
-        if not np.isfinite(stationary.state).all():
-            raise SolverError(SINGULAR)
+        stationary = self._stationary(model, model.source_voltage.constant, request)
         if stationary.leak[0]:
             raise SolverError(
-                "The molecule has several stationary states, or relaxes too slowly to tell, so its "
+                "The circuit has several stationary states, or relaxes too slowly to tell, so its "
                 "fluctuations depend on where it starts. Give it a way to relax."
             )
-        with np.errstate(all="ignore"):
-            block = self._describe(model, stationary, np.arange(1), request)
+        block = self._describe(stationary, np.arange(1), request)
         equation = CoherentEquation(stationary.generator, stationary.state[0])
         return observed(block, equation, observable, request, report)
 
     def evolve(self, model: Model, request: EvolutionRequest, report: Progress) -> Answer:
-        timeline, status = Timeline(model, request.start, request.times[-1]), OK
-        layout = layout_of(find_blocks(model.spectra[0]))
-        if (level := starting_level(model, request.initial)) is not None:
-            start = layout.mixture(level)
-        else:
-            before = model.numbers.at(timeline.voltages(request.start, before=True)[None])
-            ((_, stationary),) = self._solved(model.structure, before, SteadyRequest())
-            start, status = stationary.state[0], UNDETERMINED if stationary.leak[0] else OK
-        dynamics = Dynamics(lambda voltages: self.equation(model, voltages), request.rtol)
-        path = follow(dynamics, timeline, start, request.times, report)
-        if not (np.isfinite(path.states).all() and np.isfinite(path.current).all()):
-            raise SolverError(SINGULAR)
-        numbers = model.numbers.at(path.voltages)
-        variables = path.answer(request.rtol).variables
-        variables |= state_variables(
-            model, numbers, layout, path.states, "time", request.joint_numbers
-        )
-        floor = min(NEGATIVE, -10 * request.rtol) if model.driven else NEGATIVE
-        if self.approach.name == "redfield" and variables["least_eigenvalue"].data.min() < floor:
-            status = UNPHYSICAL
-        return Answer(variables, status, np.abs(variables["edge_probability"].data).max(axis=0))
+        timeline, stationary = Timeline(model, request.start, request.times[-1]), None
+        if not request.initial:
+            before = timeline.voltages(request.start, before=True)
+            stationary = self._stationary(model, before, SteadyRequest())
+        answer = evolve_from(timeline, request, self.approach, stationary, report)
+        if stationary is not None and stationary.leak[0]:
+            return answer._replace(status=worst([answer.status, UNDETERMINED]))
+        return answer
 
-    def _describe(
-        self, model: Structure, stationary: Stationary, rows: Integers, request: SteadyRequest
-    ) -> Block:
+    @np.errstate(all="ignore")
+    def _describe(self, stationary: Stationary, rows: Integers, request: SteadyRequest) -> Block:
         generator, layout, found = stationary.generator, stationary.layout, measure(stationary)
-        spurious = spurious_current(stationary, found, starting_level(model, request.initial))
-        resolution = MARGIN * (found.rounding + spurious)
-        counted = cumulants(stationary, found, request.order)
-        counted[found.is_idle, ::2] = 0
-        outflow = np.abs(generator.own_change.real * stationary.state)[:, layout.diagonal]
+        model, numbers, state = layout.blocks.model, generator.numbers, stationary.state
+        outflow = np.abs(generator.own_change.real * state)[:, layout.diagonal]
         imbalance = np.abs(stationary.residual[:, layout.diagonal]) / outflow
         residual = np.where(outflow > 0, imbalance, 0).max(axis=1)
+        counted = cumulants(stationary, found, request.order)
         variables = current_variables(counted, found.activity, residual)
-        variables |= state_variables(
-            model, generator.numbers, layout, stationary.state, "point", request.joint_numbers
-        )
+        variables |= state_variables(numbers, layout, state, "point", request.joint_numbers)
+        least = MARGIN * (found.rounding + spurious_current(stationary, found))
         variables["current_resolution"] = variable(
-            _POINT, resolution, "current", "least current that this approach resolves"
+            _POINT, least.max(axis=1), "current", "least current that this approach resolves"
         )
         if request.heat:
-            variables |= shared_variables(_POINT, **heat_variables(model, found.heat, 0.0))
+            uneven = uneven_heat(stationary)
+            variables |= shared_variables(_POINT, **heat_variables(model, found.heat, uneven))
 
-        status = OK.repeated(len(rows))
-        is_resolved = np.abs(found.current).max(axis=1) >= resolution
-        status[~(is_resolved | found.is_idle)] = UNRESOLVED
+        status, is_resolved = OK.repeated(len(rows)), _is_resolved(model, found, least)
+        is_idle = (found.is_idle[:, None] | ~_contacts_by_site(model)).all(axis=2)
+        status[~(is_resolved | is_idle).all(axis=1)] = UNRESOLVED
         if not request.initial:
             status[stationary.leak > 0] = UNDETERMINED
         if self.approach.name == "redfield":
             is_negative = variables["least_eigenvalue"].values < NEGATIVE
             is_both = is_negative & (status == UNRESOLVED)
             status[is_negative], status[is_both] = UNPHYSICAL, _BOTH
-        status[~np.isfinite(stationary.state).all(axis=1)] = Status.failure(SINGULAR)
+        status[~np.isfinite(state).all(axis=1)] = Status.failure(SINGULAR)
 
-        notes: dict[str, Any] = {"truncation": _edge_share(stationary, found, is_resolved)}
-        levels = np.arange(len(model.spectra[0].energy))
-        if len(levels) <= request.joint_numbers:
-            probability, shift = layout.by_level(stationary.state), np.zeros((len(rows), 1), int)
-            notes["joint"] = (probability, state_keys(model, [levels]), shift)
+        notes: dict[str, Any] = {"truncation": _edge_shares(stationary, found, is_resolved)}
+        values = site_values(layout)
+        if math.prod(map(len, values)) <= request.joint_numbers:
+            probability = joint_probability(layout, state).reshape(len(rows), -1)
+            no_shift = np.zeros((len(rows), len(values)), int)
+            notes["joint"] = (probability, state_keys(model, values), no_shift)
         return Block(rows, status, variables, notes)
 
 
-def _edge_share(stationary: Stationary, found: Currents, is_resolved: Any) -> Floats:
-    """[point, site] The share of the probability or of the flux that the top kept levels have."""
-    layout = stationary.layout
-    edge = layout.diagonal[layout.blocks.spectrum.edge[layout.level]]
-    probability = np.abs(stationary.state[:, edge])
-    flux = (probability * -stationary.generator.own_change[:, edge].real).sum(axis=1)
-    through = np.sort(found.activity, axis=1)[:, -2:][:, 0]
-    share = np.where(is_resolved & (through > 0), flux / through, 0)
-    return np.maximum(probability.sum(axis=1), share)[:, None]
+def _least_size(model: Structure) -> int:
+    """The elements of the density matrix for each combination of the islands' charges."""
+    each = (sum(len(rows) ** 2 for rows in own.levels) for own in own_blocks(model).values())
+    return math.prod(each)
+
+
+def _contacts_by_site(model: Structure) -> NDArray[np.bool_]:
+    """[site, contact]"""
+    return np.array([model.contacts_of(site) for site in range(len(model.sites))])
+
+
+def _is_resolved(model: Structure, found: Currents, least: Floats) -> NDArray[np.bool_]:
+    """[point, site] A sensor's large current must not vouch for that of the molecule beside it."""
+    own = _contacts_by_site(model)
+    largest, needed = ((x[:, None] * own).max(axis=2) for x in (np.abs(found.current), least))
+    return largest >= needed
+
+
+def _edge_shares(stationary: Stationary, found: Currents, is_resolved: Any) -> Floats:
+    """[point, site] The share of the probability or of the flux that the edge's states have."""
+    layout, model = stationary.layout, stationary.layout.blocks.model
+    probability, edge = np.abs(stationary.state[:, layout.diagonal]), at_edge(layout)
+    shares = probability @ edge
+    for site in (site for site in layout.blocks.own if edge[:, site].any()):
+        reservoirs = model.reservoirs_of(site)
+        rates = stationary.generator.meters[:, :2, reservoirs].sum(axis=(1, 2))
+        flux = (probability * rates[:, layout.diagonal]) @ edge[:, site]
+        # An electron that crosses a molecule uses two contacts, so the second busiest limits it.
+        through = np.sort(found.activity[:, reservoirs[:-1]], axis=1)[:, -2:][:, 0]
+        share = np.where(is_resolved[:, site] & (through > 0), flux / through, 0)
+        shares[:, site] = np.maximum(shares[:, site], share)
+    return shares

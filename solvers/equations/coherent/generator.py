@@ -5,6 +5,7 @@ parts give ρ back. The blocks, row by row, form one vector, and Tr(Oρ) is a do
 """
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,17 +14,18 @@ from numpy.typing import NDArray
 
 from fcblock.memo import remembered
 from fcblock.model.dissipators import Approach, Dissipators, adjoint
+from fcblock.model.joint_blocks import JointBlocks
 from fcblock.model.numbers import Numbers
-from fcblock.model.symmetry import Blocks, Hop
+from fcblock.model.symmetry import Hop
 from solvers.linear.types import Floats, Integers
 
 
 class Layout:
     """Where each element of the blocks lies in the vector."""
 
-    def __init__(self, blocks: Blocks) -> None:
+    def __init__(self, blocks: JointBlocks) -> None:
         self.blocks = blocks
-        self.sizes = [len(levels) for levels in blocks.levels]
+        self.sizes = [len(states) for states in blocks.states]
         self.bounds = np.cumsum([0, *(size**2 for size in self.sizes)]).tolist()
         self.size: int = self.bounds[-1]
         places = [self.block(np.arange(self.size), b) for b in range(len(self.sizes))]
@@ -31,10 +33,9 @@ class Layout:
         """[element] That with its row and column swapped."""
         self.diagonal = np.concatenate([place.diagonal() for place in places])
         """[population] Its element."""
-        self.level = np.concatenate(blocks.levels)
-        """[population]"""
-        energies = (blocks.spectrum.energy[levels] for levels in blocks.levels)
-        self.splitting = np.concatenate([np.subtract.outer(x, x).ravel() for x in energies])
+        self.states = np.concatenate(blocks.states)
+        """[population, site] A molecule's level, or an island's electrons."""
+        self.splitting = np.concatenate([blocks.splitting(b).ravel() for b in range(len(places))])
         """[element] E_a − E_b"""
         self.trace = np.zeros(self.size)
         self.trace[self.diagonal] = 1
@@ -54,37 +55,33 @@ class Layout:
         part = self.block(vectors, index)
         part += half.real + half.imag + (half.real - half.imag).swapaxes(-1, -2)
 
-    def by_level(self, vectors: Floats) -> Floats:
-        """[..., level] The probabilities."""
-        levels = np.arange(len(self.blocks.spectrum.energy))
-        return vectors[..., self.diagonal] @ np.equal.outer(self.level, levels)
+    def mixture(self, states: Integers) -> Floats:
+        """[..., element] With the rows of the levels and charges [..., site] equally likely."""
+        vectors = np.zeros((*states.shape[:-1], self.size))
+        is_own = (self.states == states[..., None, :]).all(axis=-1)
+        vectors[..., self.diagonal] = is_own / is_own.sum(axis=-1, keepdims=True)
+        return vectors
 
-    def mixture(self, level: int) -> Floats:
-        """[element] With the states of one level equally likely."""
-        vector, own = np.zeros(self.size), self.diagonal[self.level == level]
-        vector[own] = 1 / len(own)
-        return vector
-
-    def expanded(self, vectors: Floats) -> NDArray[np.complex128]:
-        """[point, eigenstate, eigenstate] The whole density matrix."""
-        rotation = self.blocks.rotation
-        whole = np.zeros((len(vectors), *rotation.shape), complex)
-        for states, matrix in zip(self.blocks.states, self.matrices(vectors), strict=True):
-            own, g = states.ravel(), states.shape[1]
-            turn = rotation[own[:, None], own]
-            whole[:, own[:, None], own] = turn @ np.kron(matrix, np.eye(g) / g) @ adjoint(turn)
-        return whole
+    def reduced(self, vectors: Floats, site: int) -> list[NDArray[np.complex128]]:
+        """Per own block of a molecule, [point, a, b] ρ with all other sites traced out."""
+        blocks, place = self.blocks, list(self.blocks.own).index(site)
+        found = [np.zeros((len(vectors), len(x), len(x)), complex) for x in blocks.own[site].levels]
+        for key, matrix in zip(blocks.keys, self.matrices(vectors), strict=True):
+            shape = blocks.shape(key)
+            split = math.prod(shape[:place]), shape[place], math.prod(shape[place + 1 :])
+            found[key[site]] += np.einsum("pxayxby->pab", matrix.reshape(-1, *split, *split))
+        return found
 
 
 @remembered
-def layout_of(blocks: Blocks) -> Layout:
+def layout_of(blocks: JointBlocks) -> Layout:
     return Layout(blocks)
 
 
 class Generator:
     """L at some points. Vectors are [point, element]."""
 
-    def __init__(self, blocks: Blocks, numbers: Numbers, approach: Approach) -> None:
+    def __init__(self, blocks: JointBlocks, numbers: Numbers, approach: Approach) -> None:
         self.layout, self.parts = layout_of(blocks), Dissipators(blocks, numbers, approach)
         self.numbers, self.count = numbers, len(self.parts.drops)
         self.frequency = self.layout.splitting / numbers.hbar[:, None]
@@ -115,10 +112,10 @@ class Generator:
     @functools.cached_property
     def meters(self) -> Floats:
         """[point, 3, reservoir, element] The operators of the rate at which electrons leave, of
-        that at which they enter, and of the power that the molecule takes up."""
-        rows = np.zeros((self.count, 3, self.parts.drops.shape[1], self.layout.size))
-        for hop, outer, inner in self._hops():
-            rate, power = (adjoint(outer) @ x for x in (inner, inner * hop.gap))
+        that at which they enter, and of the power that molecules and capacitors take up."""
+        rows = np.zeros((self.count, 3, self.numbers.strength.shape[1], self.layout.size))
+        for index, (hop, outer, inner) in enumerate(self._hops()):
+            rate, power = (adjoint(outer) @ x for x in (inner, inner * self.parts.energies(index)))
             for k, (reservoir, direction) in enumerate(
                 zip(hop.reservoir, hop.direction, strict=True)
             ):
@@ -131,7 +128,8 @@ class Generator:
     @functools.cached_property
     def ammeters(self) -> Floats:
         """[point, contact, element] The operators of the currents."""
-        return self.meters[:, 0, :-1] - self.meters[:, 1, :-1]
+        contacts = self.parts.drops.shape[1]
+        return self.meters[:, 0, :contacts] - self.meters[:, 1, :contacts]
 
     @functools.cached_property
     def own_change(self) -> NDArray[np.complex128]:

@@ -8,15 +8,15 @@ populations and the coherences between close levels, and GMRES adds those that o
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from fcblock.model.dissipators import Approach
+from fcblock.model.joint_blocks import JointBlocks
 from fcblock.model.numbers import Numbers
-from fcblock.model.symmetry import Blocks
 from solvers.equations.coherent.generator import Generator, Layout, layout_of
 from solvers.equations.interface import EPSILON, MAX_DENSE
 from solvers.linear.types import Floats, Integers
@@ -37,7 +37,7 @@ def is_small(layout: Layout) -> bool:
 
 
 def batches(
-    blocks: Blocks, numbers: Numbers, approach: Approach
+    blocks: JointBlocks, numbers: Numbers, approach: Approach
 ) -> Iterator[tuple[slice, Generator]]:
     """The generators of as many points at a time as the processor's cache holds."""
     layout = layout_of(blocks)
@@ -51,13 +51,13 @@ class Stationary:
     """The stationary state `state` [point, element]. Use it with numpy's errors ignored."""
 
     def __init__(
-        self, generator: Generator, start: int | None = None, *, secular: bool = False
+        self, generator: Generator, start: Mapping[int, int] | None = None, *, secular: bool = False
     ) -> None:
-        """`start` is the level that decides where several states are stationary.
+        """`start` gives some sites' levels or charges, which decide between stationary states.
 
         With `secular`, the coherences are dropped, which leaves Pauli's rate equation.
         """
-        self.generator, self.layout = generator, generator.layout
+        self.generator, self.layout, self.start = generator, generator.layout, start
         self.points = np.arange(generator.count)
         self.slow = self.layout.diagonal if secular else _slow_elements(generator)
         self.is_direct = secular or len(self.slow) == self.layout.size
@@ -76,18 +76,37 @@ class Stationary:
         if doubtful.any():
             self.leak[doubtful] = LEAK * self.fastest[doubtful]
             self.anchor = np.where(doubtful, guess, self.anchor)
-            if start is not None:  # A level may have several rows, which need their mixture.
-                self.anchor[doubtful] = self.layout.mixture(start).argmax()
-            self._settle(None if start is None else self.layout.mixture(start))
+            source = None
+            if start:  # A level may have several rows, which need their mixture.
+                source = self.layout.mixture(self.layout.states[self._lowest(start)])
+                self.anchor[doubtful] = source.argmax(axis=1)[doubtful]
+            self._settle(source)
+
+    def _lowest(self, stated: Mapping[int, int]) -> Integers:
+        """[point] The population with the `stated` states, and else with low energies.
+
+        An island that is not stated is in the middle of its range.
+        """
+        blocks, states, numbers = self.layout.blocks, self.layout.states, self.generator.numbers
+        is_candidate, middle = np.ones(len(states), dtype=bool), states.sum(axis=0) // len(states)
+        middle[list(blocks.own)] = 0
+        for site, column in enumerate(states.T):
+            if site in stated or site not in blocks.own:
+                is_candidate &= column == stated.get(site, middle[site])
+        energy, drops = np.where(is_candidate, 0, np.inf), numbers.drops(middle[None])
+        for site, own in blocks.own.items():
+            drop = drops[:, blocks.model.reservoirs_of(site)[:-1]].mean(axis=1)
+            level = states[:, site]
+            energy = (
+                energy + own.spectrum.energy[level] + np.outer(drop, own.spectrum.electrons[level])
+            )
+        return np.broadcast_to(energy.argmin(axis=-1), len(self.points))
 
     def _likeliest_by_rates(self) -> Integers:
-        """[point] By the rate equation, a long time after a start in the level of least energy."""
+        """[point] By the rate equation, a long time after a start in a state of low energy."""
         own = np.searchsorted(self.slow, self.layout.diagonal)
         rates = np.nan_to_num(self.matrix[:, own[:, None], own] / self.fastest[:, None, None])
-        spectrum, level = self.layout.blocks.spectrum, self.layout.level
-        drop = self.generator.parts.drops[:, :-1].mean(axis=1)
-        lowest = (spectrum.energy[level] + np.outer(drop, spectrum.electrons[level])).argmin(axis=1)
-        start = np.equal.outer(lowest, np.arange(len(own))).astype(float)
+        start = np.equal.outer(self._lowest({}), np.arange(len(own))).astype(float)
         dwell = np.linalg.solve(1e-13 * np.eye(len(own)) - rates, start[..., None])
         return self.layout.diagonal[dwell[..., 0].argmax(axis=1)]
 
@@ -127,7 +146,7 @@ class Stationary:
             change = self.generator.apply(vectors)
         change -= self.leak[:, None] * vectors
         if source is not None:
-            change += np.outer(self.leak * (vectors @ self.layout.trace), source)
+            change += (self.leak * (vectors @ self.layout.trace))[:, None] * source
         change[self.points, self.anchor] = 0
         return change
 

@@ -159,18 +159,12 @@ def level_channels(model: Structure, site: int) -> tuple[Integers, NDArray[np.vo
     return np.repeat(np.arange(len(levels)), counts), channels
 
 
-def port_reservoirs(model: Structure, site: int) -> Integers:
-    """[port] A molecule's contacts, and last, so as port −1, its bath."""
-    ports = model.first_contact[site] + np.arange(len(model.spectrum_of(site).tunneling))
-    return np.append(ports, len(model.contacts) + site)
-
-
 def _molecule_moves(model: Structure, site: int, kept: Integers) -> tuple[NDArray[np.void], Floats]:
     """Those among the kept levels whose strength is not zero, and their weights."""
     initial, channels = level_channels(model, site)
     position = np.full(len(model.spectrum_of(site).energy), -1)
     position[kept] = np.arange(len(kept))
-    reservoir = port_reservoirs(model, site)
+    reservoir = model.reservoirs_of(site)
     contact, is_live = np.append(reservoir[:-1], -1), model.is_live[reservoir]
     keep = (position[initial] >= 0) & (position.take(channels["final"]) >= 0)
     keep &= is_live.take(channels["port"]) & np.append(is_live[:-1], True).take(

@@ -47,7 +47,7 @@ def solve_within_ranges(
     model: Structure, numbers: Numbers, request: SteadyRequest
 ) -> Iterator[SolvedPoints]:
     """Each point is in one of the solutions."""
-    low, high, start, free = _first_ranges(model, numbers, request)
+    low, high, start, free = first_ranges(model, numbers, request)
     pending = np.arange(numbers.size)
     unfinished: list[SolvedPoints] = []
     for _ in range(_MAX_ROUNDS):
@@ -93,7 +93,7 @@ def _problem(model: Structure, points: Points, width: Integers) -> Problem:
     return problem_on(model, values, points.numbers)
 
 
-def _first_ranges(
+def first_ranges(
     model: Structure, numbers: Numbers, request: SteadyRequest
 ) -> tuple[Integers, Integers, Integers, list[int]]:
     """[point, site] The ends of the ranges and the initial state; and the islands left to us."""

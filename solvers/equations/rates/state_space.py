@@ -11,7 +11,7 @@ from fcblock.model.initial_state import MAX_ISLAND_ELECTRONS
 from fcblock.model.numbers import Numbers, times
 from fcblock.model.structure import ISLAND, Structure
 from fcblock.units.values import as_dict
-from solvers.equations.rates.build import check_size, level_channels, port_reservoirs
+from solvers.equations.rates.build import check_size, level_channels
 from solvers.linear.types import Floats, Integers
 
 
@@ -103,7 +103,7 @@ def _live_levels(
     keep: Sequence[int],
 ) -> Integers:
     initial, channels = level_channels(model, site)
-    reservoir = port_reservoirs(model, site)
+    reservoir = model.reservoirs_of(site)
     contact = np.append(reservoir[:-1], -1)
     charging = np.einsum("pii->pi", numbers.matrix("interaction")) / 2
     cheapest, dearest = (np.append(x, 0)[contact] for x in (charging.min(0), charging.max(0)))

@@ -19,6 +19,7 @@ from fcblock.model.dissipators import (
 )
 from fcblock.model.features import refuse
 from fcblock.model.initial_state import initial_state
+from fcblock.model.joint_blocks import blocks_within
 from fcblock.model.model import Model
 from fcblock.model.symmetry import find_blocks
 from fcblock.results.variables import labels, occupation_variables, shared_variables, variable
@@ -88,7 +89,7 @@ def _padded(arrays: Sequence[Any], width: int, dims: int, dtype: Any) -> Any:
 
 def tabulate(model: Model, approach: Approach) -> Tables:
     blocks = find_blocks(model.spectra[0])
-    parts, spectrum = Dissipators(blocks, model.numbers, approach), blocks.spectrum
+    parts, spectrum = Dissipators(blocks_within(model), model.numbers, approach), blocks.spectrum
     if not all(np.isfinite(damping).all() for damping in parts.damping):
         raise SolverError(SINGULAR)
     jumps = [
@@ -98,9 +99,9 @@ def tabulate(model: Model, approach: Approach) -> Tables:
             reservoir,
             direction,
             matrix,
-            hop.gap - direction * parts.drops[0, reservoir],
+            hop.gap - direction * model.numbers.drops()[0, reservoir],
         )
-        for hop, outer in zip(blocks.hops, parts.outer, strict=True)
+        for hop, outer in zip(parts.blocks.hops, parts.outer, strict=True)
         for reservoir, direction, matrix in zip(hop.reservoir, hop.direction, outer[0], strict=True)
         if matrix.any()
     ]

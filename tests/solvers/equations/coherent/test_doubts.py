@@ -61,7 +61,7 @@ def test_a_leak_of_lindblads_own_is_no_reason():
             > 1e3 * solvers.steady_state(circuit).current[0]
         )
     model = compile_circuit(circuit)
-    assert doubts._first_difference(doubts.find_blocks(model.spectra[0]), model.numbers) is None
+    assert doubts._first_difference(doubts.blocks_within(model), model.numbers) is None
 
 
 def test_a_plain_molecule_costs_no_solve(monkeypatch):

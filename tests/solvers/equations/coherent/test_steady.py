@@ -243,18 +243,11 @@ def test_a_threshold_at_zero_temperature_fails_alone():
     assert found.current.notnull().values[:, 0].tolist() == [True, False]
 
 
-def two_molecules():
-    circuit = spin_valve()
-    circuit.molecule("n", molecules.Orbital(), {"L": Contact("L", gamma=1, capacitance=1)})
-    return circuit
-
-
 @pytest.mark.parametrize(
     ("build", "message"),
     [
         (presets.transistor, "needs hbar"),
         (lambda: presets.neuron(hbar=1e-4), "free wire"),
-        (lambda: presets.single_electron_transistor(hbar=1e-3), "an island"),
         (
             lambda: presets.transistor(hbar=1e-3, q_max=2, coupling=1, cotunneling=True),
             "cotunneling",
@@ -265,7 +258,6 @@ def two_molecules():
             ),
             "1,024 states",
         ),
-        (two_molecules, "one molecule"),
     ],
 )
 def test_refusals(build, message):
