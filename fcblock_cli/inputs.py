@@ -15,6 +15,7 @@ from fcblock import presets
 from fcblock.circuit import Circuit
 from fcblock.compile import unit_inference
 from fcblock.compile.arguments import MAX_AXIS
+from fcblock.compile.netlist import written_parameters
 from fcblock.errors import InputError, unknown_name
 from fcblock.units import notation
 from fcblock.units.kinds import Value
@@ -116,6 +117,13 @@ def _file(name: str) -> Circuit:
     if not isinstance(circuit, Circuit):
         raise InputError(f"{name} holds a result, not a circuit. Draw it with fcblock plot.")
     return circuit
+
+
+def has_parameter(circuit: str, name: str) -> bool:
+    """Whether a name that looks like a unit, or ends in one, is a parameter."""
+    if circuit in presets.__all__ or not re.fullmatch(r"[\w.-]+", name):
+        return name == "kT"  # No preset has another of that kind.
+    return name in written_parameters(_file(circuit), name)
 
 
 def naming_file(name: str | None) -> contextlib.AbstractContextManager[None]:

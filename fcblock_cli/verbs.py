@@ -56,7 +56,10 @@ def _holds(options: Options) -> dict[str, Value]:
 
 def _read(options: Options, *times: Value) -> tuple[Circuit, dict[str, Any]]:
     """The circuit, not yet held, and the solver's `params` and `points`."""
-    table = None if options.points is None else read_points(options.points)
+    table = None
+    if options.points is not None:
+        is_parameter = functools.partial(inputs.has_parameter, options.circuit)
+        table = read_points(options.points, is_parameter)
     circuit, params = inputs.problem(
         options.circuit, options.sets, options.sweeps, table or {}, _holds(options), times
     )

@@ -21,6 +21,7 @@ _BRACKETS = r"[(\[][^()\[\]]*+[)\]]"
 _WORD = re.compile(rf'"[^"]*+"|{_BRACKETS}|[^\s(\[]++(?:\s*+{_BRACKETS})?|\S')
 
 SHORT_UNIT = r"[afpnuµμmk]?[sVA]"
+MISSING = re.compile(r"(?i)[-+]?(?:nan|inf(?:inity)?)|#?n/?[avd]|#[A-Z/0]+[!?]|null|none|-{1,3}")
 
 
 def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -47,6 +48,15 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
 
 
+def is_entry(cell: str) -> bool:
+    """Whether a cell holds a number, or a word that stands for a missing one."""
+    return is_number(cell) or bool(MISSING.fullmatch(cell))
+
+
+def is_text(cell: str) -> bool:
+    return bool(cell) and not is_entry(cell)
+
+
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return [word.strip('"') for word in _WORD.findall(line)]
@@ -59,13 +69,33 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def _lines(text: str) -> list[tuple[int, str]]:
+    if not text.isascii():
+        text = text.translate(TYPOGRAPHY | _SPACES | _FULL_WIDTH)
+    return [(n + 1, line) for n, line in enumerate(text.split("\n")) if line.strip(' \t;,|"')]
+
+
+def _rows(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
+    rows = []
+    for number, line in lines:
+        comment = _COMMENT.match(line)
+        cells = _split(line[comment.end() :] if comment else line, delimiter)
+        rows.append(Row(number, cells, bool(comment)))
+    return rows
+
+
+def split_like_first_line(text: str) -> tuple[list[Row], str]:
+    """The rows that are no comments, and the delimiter. They need not hold any number."""
+    lines = [(number, line) for number, line in _lines(text) if not _COMMENT.match(line)]
+    delimiter = next((mark for _, line in lines[:1] for mark in "\t;" if mark in line), ",")
+    return _rows(lines, delimiter), delimiter
+
+
 def split_rows(
     text: str, is_entry: Callable[[str], bool] = is_number
 ) -> tuple[list[Row], tuple[int, ...], str]:
     """The rows that are not empty, the columns that hold numbers, and the delimiter."""
-    if not text.isascii():
-        text = text.translate(TYPOGRAPHY | _SPACES | _FULL_WIDTH)
-    lines = [(n + 1, line) for n, line in enumerate(text.split("\n")) if line.strip(' \t;,|"')]
+    lines = _lines(text)
     data = [line for _, line in lines[-_SAMPLED_LINES:] if not _COMMENT.match(line)]
     best: tuple[tuple[int, int], tuple[int, ...], str] = ((0, 0), (), "")
     for delimiter in _DELIMITERS:
@@ -82,13 +112,8 @@ def split_rows(
             best = ((clean, layouts.total()), layouts.most_common(1)[0][0], delimiter)
     _, layout, delimiter = best
     if not layout:
-        raise InputError("no line holds two numbers. Give a column of times and one of values.")
-    rows = []
-    for number, line in lines:
-        comment = _COMMENT.match(line)
-        cells = _split(line[comment.end() :] if comment else line, delimiter)
-        rows.append(Row(number, cells, bool(comment)))
-    return rows, layout, delimiter
+        raise InputError("no line holds two numbers. Give a column of settings and one of values.")
+    return _rows(lines, delimiter), layout, delimiter
 
 
 def decimal_mark(rows: Sequence[Row], columns: Sequence[int], delimiter: str) -> str:

@@ -5,11 +5,10 @@ import re
 import xarray as xr
 
 from fcblock.disk.paths import PathLike
-from fcblock.disk.table_cells import split_rows
+from fcblock.disk.table_cells import is_entry, split_rows
 from fcblock.disk.text import read_text
-from fcblock.errors import InputError
 from fcblock.measurements.limits import MAX_BYTES
-from fcblock.measurements.tables import from_rows, is_entry
+from fcblock.measurements.tables import from_rows
 
 _DATA_MARK = re.compile(r"(?im)^\"?\[DATA\]\"?[ \t;,|]*$")
 
@@ -23,12 +22,7 @@ def read_delimited(
         pairs = (line.partition("\t") for line in lines)
         settings = {key.strip(): value.strip() for key, _, value in pairs if value.strip()}
         text = "\n" * (len(lines) - 1) + text[mark.end() :]
-    try:
-        rows, _, delimiter = split_rows(text, is_entry)
-    except InputError:
-        raise InputError(
-            "no line holds two numbers. Give a column of settings and one of values."
-        ) from None
+    rows, _, delimiter = split_rows(text, is_entry)
     last, ends_whole = rows[-1], text[-1].isspace() or len(rows) < 3
     if not ends_whole and not last.is_comment and len(last.cells) < len(rows[-2].cells):
         rows[-1] = last._replace(cells=last.cells[:-1])  # It may be the 1.5 of 1.5e-9.

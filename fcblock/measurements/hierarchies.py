@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from fcblock.disk.headings import distinct, name_and_unit, tidy_unit
 from fcblock.disk.paths import PathLike, as_path
 from fcblock.errors import InputError, unknown_name
 from fcblock.measurements.grids import is_even, is_monotonic, swept_columns
-from fcblock.measurements.headings import distinct, name_and_unit, tidy_unit
 from fcblock.measurements.limits import check_count
 
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, RuntimeError, AttributeError, IndexError)

@@ -2,34 +2,21 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from fcblock.disk.table_cells import Row, decimal_mark, is_number, plain_numbers, read_number
+from fcblock.disk.headings import distinct, name_and_unit
+from fcblock.disk.table_cells import Row, is_entry, is_number, is_text, read_number
+from fcblock.disk.tables import SAMPLED_ROWS, Table, first_numbers
 from fcblock.disk.text import UNKNOWN, UNKNOWN_ADVICE
 from fcblock.errors import InputError
 from fcblock.measurements.grids import is_even, is_monotonic, swept_columns
-from fcblock.measurements.headings import distinct, is_unit, name_and_unit, tidy_unit
 from fcblock.measurements.limits import MAX_COLUMNS
 
 LAYOUTS = ("columns", "matrix", "values")
 
-_MISSING = re.compile(r"(?i)[-+]?(?:nan|inf(?:inity)?)|#?n/?[avd]|#[A-Z/0]+[!?]|null|none|-{1,3}")
-_NUMERAL = re.compile(r"[-+.,() ]*+\d[-+.,() \deE]*+")
-_SAMPLED_ROWS = 200
-_HEADER_ROWS = 4
 _MOST_UNNAMED_COLUMNS = 12
-
-
-def is_entry(cell: str) -> bool:
-    """Whether a cell holds a number, or a word that stands for a missing one."""
-    return is_number(cell) or bool(_MISSING.fullmatch(cell))
-
-
-def _is_text(cell: str) -> bool:
-    return bool(cell) and not is_entry(cell)
 
 
 def from_rows(
@@ -37,38 +24,38 @@ def from_rows(
 ) -> xr.Dataset:
     """A matrix, or columns along `point` whose coordinates are those that seem to be swept."""
     width, columns = _numeric_columns(rows)
-    header, top, body = _parts(rows, columns, width, layout)
-    _check_lengths(body, width, may_be_short=top is not None and delimiter != " ")
-    mark = decimal or decimal_mark([top, *body] if top else body, columns, delimiter)
-    values, units = zip(*(_column(body, column, mark) for column in columns), strict=True)
-    if top is not None:
-        steps = [read_number(top, column, mark)[0] for column in columns[1:] if top.cell(column)]
-        return _matrix(top.cell(columns[0]), np.array(steps), np.column_stack(values))
-    headings, labels, swept = _headings(header, columns, width, delimiter)
+    position = _matrix_start(rows, columns, width, layout) if layout in (None, "matrix") else -1
+    if position >= 0:
+        top = _with_corner(rows[position], width)
+        body = [row for row in rows[position + 1 :] if not row.is_comment]
+        return _labelled_matrix(top, Table([], body, columns, width, delimiter, True), decimal)
+    table = Table.find(rows, columns, width, delimiter, has_gaps=True)
+    table.check_lengths(may_be_short=False)
+    mark = decimal or table.decimal_mark()
+    headings, labels, swept = table.headings()
+    names, stated = zip(*map(name_and_unit, headings), strict=True)
+    labels, labelled = map(list, zip(*map(name_and_unit, labels), strict=True))
+    read = zip(columns, stated, labelled, strict=True)
+    values, units = zip(*(table.numbers(c, mark, a or b) for c, a, b in read), strict=True)
     if layout in ("matrix", "values") or (layout is None and not any(headings)):
         found = _unlabelled_matrix(np.column_stack(values), layout)
         if found is not None:
             return found
     kept = [i for i, heading in enumerate(headings) if heading or np.isfinite(values[i]).any()]
-    parts = [name_and_unit(headings[i]) for i in kept]
     variables = {}
-    for i, name, (_, unit) in zip(kept, distinct(name for name, _ in parts), parts, strict=True):
-        label, labelled_unit = name_and_unit(labels[i])
-        unit = unit or labelled_unit
-        if UNKNOWN in name + unit:
+    for i, name in zip(kept, distinct(names[i] for i in kept), strict=True):
+        if UNKNOWN in name + units[i]:
             raise InputError(f"the heading {headings[i]!r} {UNKNOWN_ADVICE}")
-        if unit and units[i] and unit != units[i]:
-            raise InputError(f"column {name!r} is headed {unit}, but its cells are in {units[i]}.")
-        attrs = {"units": unit or units[i], "long_name": label}
+        attrs = {"units": units[i], "long_name": labels[i]}
         variables[name] = ("point", values[i], {key: text for key, text in attrs.items() if text})
-    table = xr.Dataset(variables)
-    return table.set_coords(list(table)[:swept] if swept else swept_columns(table))
+    data = xr.Dataset(variables)
+    return data.set_coords(list(data)[:swept] if swept else swept_columns(data))
 
 
 def _numeric_columns(rows: list[Row]) -> tuple[int, list[int]]:
     """The usual length of a row of numbers, and the columns that do not hold text such as dates."""
     rows = [row for row in rows if not row.is_comment]
-    sample = rows[:: max(1, len(rows) // _SAMPLED_ROWS)]
+    sample = rows[:: max(1, len(rows) // SAMPLED_ROWS)]
     if max((len(row.cells) for row in sample), default=0) > MAX_COLUMNS:
         raise InputError(f"the limit is {MAX_COLUMNS:,} columns. Export a part of it.")
     sample = [row for row in sample if sum(map(is_entry, row.cells[:50])) >= 2]
@@ -79,7 +66,7 @@ def _numeric_columns(rows: list[Row]) -> tuple[int, list[int]]:
     columns = []
     for column in range(width):
         cells = [row.cell(column) for row in sample]
-        if 2 * sum(map(_is_text, cells)) <= sum(map(bool, cells)):
+        if 2 * sum(map(is_text, cells)) <= sum(map(bool, cells)):
             columns.append(column)
     while columns and not any(is_entry(row.cell(columns[0])) for row in rows):  # A margin.
         columns.pop(0)
@@ -88,124 +75,32 @@ def _numeric_columns(rows: list[Row]) -> tuple[int, list[int]]:
     return width, columns
 
 
-def _parts(
-    rows: list[Row], columns: list[int], width: int, layout: str | None
-) -> tuple[list[Row], Row | None, list[Row]]:
-    """The rows above the numbers, a matrix's row of settings if it has no number in the corner,
-    and the rows of numbers."""
+def _with_corner(top: Row, width: int) -> Row:
+    return top._replace(cells=["", *top.cells]) if len(top.cells) == width - 1 else top
 
-    def is_data(row: Row) -> bool:
-        cells = [row.cell(column) for column in columns]
-        return not row.is_comment and not any(map(_is_text, cells)) and sum(map(bool, cells)) > 1
 
-    start = next((position for position, row in enumerate(rows) if is_data(row)), None)
-    if start is None:
-        raise InputError("every row has text among its numbers. Remove it.")
-    may_be_matrix = layout in (None, "matrix") and len(columns) > 2
-    for position in range(max(start - 1, 0), start + 1) if may_be_matrix else ():
-        top = rows[position]
-        if len(top.cells) == width - 1:  # There is no corner.
-            top = top._replace(cells=["", *top.cells])
-        corner, *steps = map(top.cell, columns)
+def _matrix_start(rows: list[Row], columns: list[int], width: int, layout: str | None) -> int:
+    """The position of a matrix's row of settings, if it has no number in the corner. Else −1."""
+    start = first_numbers(rows, columns, has_gaps=True)
+    for position in range(max(start - 1, 0), start + 1) if len(columns) > 2 else ():
+        corner, *steps = map(_with_corner(rows[position], width).cell, columns)
         while steps and not steps[-1]:
             steps.pop()
-        is_named = any(all(_is_text(row.cell(c)) for c in columns) for row in rows[:position][-2:])
+        is_named = any(all(is_text(row.cell(c)) for c in columns) for row in rows[:position][-2:])
         is_row = layout == "matrix" or (len(set(steps)) == len(steps) > 2 and not is_named)
         is_axis = is_row and all(map(is_number, steps))
-        if is_axis and not top.is_comment and not re.match(r"[-+.]?\d", corner):
-            return rows[:position], top, [row for row in rows[position + 1 :] if not row.is_comment]
-    while start and _has_slip(rows[start - 1], rows[max(start - 2, 0)], columns):
-        start -= 1
-    headings = [row.cells for row in rows[:start] if any(map(_is_text, row.cells))]
-    body = [row for row in rows[start:] if not row.is_comment and row.cells not in headings[-2:]]
-    return rows[:start], None, body
+        if is_axis and not rows[position].is_comment and not re.match(r"[-+.]?\d", corner):
+            return position
+    return -1
 
 
-def _has_slip(row: Row, above: Row, columns: list[int]) -> bool:
-    """Whether a row above the numbers is one of them with a typo, and not "Points,1000"."""
-    cells = [row.cell(column) for column in columns]
-    numerals = [bool(_NUMERAL.fullmatch(cell)) for cell in cells]
-    if row.is_comment or not any(numerals) or sum(map(bool, cells)) < 2:
-        return False
-    is_headed = above is not row and all(
-        _is_text(above.cell(column)) and not _NUMERAL.fullmatch(above.cell(column))
-        for column in columns
-    )
-    return is_headed or sum(numerals) > 2 or bool(re.search(r"^[-+.(]*\d|\d[.,]\d", cells[0]))
-
-
-def _check_lengths(body: list[Row], width: int, may_be_short: bool) -> None:
-    if not body:
-        raise InputError("it has headings, but no numbers below them.")
-    for row in body:
-        if len(row.cells) > width and any(map(is_number, row.cells[width:])):
-            raise InputError(
-                f"line {row.line} has more numbers than the others. If a comma is a decimal mark "
-                "there, write a point."
-            )
-    usual = Counter(map(_filled_length, body[:_SAMPLED_ROWS])).most_common(1)[0][0]
-    for row in () if may_be_short else body[:-1]:  # A measurement may stop within its last row.
-        if len(row.cells) < usual and any(map(is_number, row.cells)):
-            raise InputError(
-                f"line {row.line} has fewer cells than the others, so it is unclear which is "
-                "missing. Write NaN in its place, or start the line with #."
-            )
-
-
-def _filled_length(row: Row) -> int:
-    return max((position for position, cell in enumerate(row.cells, 1) if cell), default=0)
-
-
-def _column(body: list[Row], column: int, mark: str) -> tuple[np.ndarray, str]:
-    """A column's numbers, NaN where they are missing, and the unit that its cells carry."""
-    if (numbers := plain_numbers(body, column, mark)) is not None:
-        return numbers, ""
-    numbers = np.full(len(body), np.nan)
-    units: dict[str, int] = {}
-    for position, row in enumerate(body):
-        if (cell := row.cell(column)) and not _MISSING.fullmatch(cell):
-            numbers[position], unit = read_number(row, column, mark)
-            if unit or numbers[position]:
-                units.setdefault(unit, row.line)
-    if len(units) > 1:
-        line = list(units.values())[1]
-        raise InputError(f"line {line}, column {column + 1} changes the unit. Use one throughout.")
-    return numbers, next(iter(units), "")
-
-
-def _headings(
-    header: list[Row], columns: Sequence[int], width: int, delimiter: str
-) -> tuple[list[str], list[str], int]:
-    """Each column's heading and longer label, and how many columns the file says were swept."""
-    blank = [""] * len(columns)
-    near = header[-_HEADER_ROWS:]
-    if delimiter == " ":  # There, a title cannot be told from headings but by its length.
-        near = [row for row in near if len(row.cells) == width or row is near[-1]]
-    lines = [[row.cell(column) for column in columns] for row in near]
-    if len(near) >= 3 and near[-1].is_comment:  # QCoDeS gives names, labels and the sweep's shape.
-        shape = list(filter(None, near[-1].cells))
-        if 0 < len(shape) < len(columns) and all(map(str.isdecimal, shape)) and all(lines[-3]):
-            return lines[-3], lines[-2], len(shape)
-    lines = [
-        cells
-        for row, cells in zip(near, lines, strict=True)
-        if not any(map(is_number, cells)) and (delimiter != " " or len(row.cells) == width)
-    ]
-    names = [cells for cells in lines if sum(map(bool, cells)) >= max(2, len(columns) - 2)]
-    for above, below in zip(
-        names, lines[lines.index(names[0]) + 1 :] if names else (), strict=False
-    ):
-        if any(map(is_unit, below)) and all(is_unit(x) or len(x) < 2 for x in below):
-            pairs = zip(above, below, strict=True)
-            return [f"{a} ({tidy_unit(b)})" if is_unit(b) else a for a, b in pairs], blank, 0
-    if not names and header and delimiter == " " and len(header[-1].cells) > width:
-        units = re.findall(r"[(\[][^()\[\]]*[)\]]", " ".join(header[-1].cells))
-        if any(map(is_unit, units)):
-            raise InputError(
-                f"line {header[-1].line} has more words than there are columns, so its units "
-                "cannot be placed. Put each heading in quotes, or separate them by tabs."
-            )
-    return names[-1] if names else blank, blank, 0
+def _labelled_matrix(top: Row, table: Table, decimal: str | None) -> xr.Dataset:
+    table.check_lengths(may_be_short=table.delimiter != " ")
+    mark = decimal or table._replace(body=[top, *table.body]).decimal_mark()
+    values = [table.numbers(column, mark, "")[0] for column in table.columns]
+    corner, *others = table.columns
+    steps = [read_number(top, column, mark)[0] for column in others if top.cell(column)]
+    return _matrix(top.cell(corner), np.array(steps), np.column_stack(values))
 
 
 def _unlabelled_matrix(numbers: np.ndarray, layout: str | None) -> xr.Dataset | None:
@@ -231,7 +126,7 @@ def _matrix(corner: str, top: np.ndarray, numbers: np.ndarray) -> xr.Dataset:
     if np.isfinite(numbers[:, len(top) + 1 :]).any():
         raise InputError("the matrix has more columns than its first row has settings.")
     down, _, across = corner.partition("\\")
-    parts = name_and_unit(down if _is_text(down) else "row"), name_and_unit(across or "column")
+    parts = name_and_unit(down if is_text(down) else "row"), name_and_unit(across or "column")
     *dims, value = distinct([parts[0][0], parts[1][0], "value"])
     coords = {
         dim: (dim, steps, {"units": unit} if unit else {})

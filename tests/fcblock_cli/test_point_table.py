@@ -55,7 +55,8 @@ def test_the_other_verbs_take_a_table(run, verb):
         ("bias,bias\n1,2", "two columns"),
         ("bais\n1", "unknown parameter 'bais'"),
         ("kT\n1", "both --set and --points"),
-        ("bias (mV)\n1 V", "bare number"),
+        ("bias (mV)\n1 nA", "mixes mV with nA"),
+        ("bias (mV)\n2*gate", "must be a number"),
         ("bias;gate\n1,000;2", "thousands"),
     ],
 )

@@ -4,8 +4,8 @@ import xarray as xr
 
 import fcblock
 from fcblock import InputError
+from fcblock.disk.headings import name_and_unit
 from fcblock.measurements import delimited
-from fcblock.measurements.headings import name_and_unit
 
 CURVE = "Vsd (mV),I (µA)\n-1.5,-0.25\n0,0.0125\n1.5,0.5\n"
 MATRIX = "\t0.1\t0.2\t0.3\n-1\t1\t2\t3\n1\t4\t5\t6\n"
@@ -186,7 +186,7 @@ def test_nanonis(read):
         (CURVE.replace("-1.5", "-l.5"), {}, "line 2, column 1"),
         (CURVE.replace("0.0125", "0,0125"), {}, "line 3 has more numbers"),
         ("1 2 3\n4 5 6\n7 9\n10 11 12\n13 14 15\n", {}, "line 3 has fewer cells"),
-        ("V,I\n1 mV,1\n2 V,2\n", {}, "line 3, column 1 changes the unit"),
+        ("V,I\n1 mV,1\n2 A,2\n", {}, "line 3, column 1 mixes mV with A"),
         ("Gate voltage (mV) Drain current (nA)\n1 2\n3 4\n", {}, "more words than"),
         ("(1.5)\t(2)\n0\t1\n1\t2\n", {}, "line 1, column 1"),
         ("about 1.5\t2\n2\t1\n3\t2\n", {}, "line 1, column 1"),

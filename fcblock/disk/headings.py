@@ -1,4 +1,4 @@
-"""Part a column's heading, such as ``Bias (mV)``, into a name and a unit."""
+"""Part a column's heading, such as ``Bias (mV)`` or ``bias / mV``, into a name and a unit."""
 
 import re
 from collections.abc import Iterable
@@ -15,6 +15,8 @@ _PLACES = (
     re.compile(r"(?<=^I)\s*+/\s*+(.?A)$"),  # I/V is a ratio.
     re.compile(r"[ _]([fpnuµμm][VAS]|mK)$"),  # Without a prefix, the S of V_S names a contact.
 )
+BRACKETS = re.compile(r"\s*+[(\[]\s*+(?:in )?([^()\[\]]*+)[)\]]$")
+"""Those that end a heading."""
 _WORDS = {"volt": "V", "amp": "A", "ampere": "A", "ohm": "Ω"}
 
 
@@ -29,8 +31,14 @@ def tidy_unit(text: str) -> str:
     return _WORDS.get(text.lower().removesuffix("s"), text)
 
 
-def name_and_unit(heading: str) -> tuple[str, str]:
-    """Brackets that hold no unit, as in ``Current [bwd] (A)``, stay in the name."""
+def name_and_unit(heading: str, *, any_unit: bool = False) -> tuple[str, str]:
+    """Brackets that hold none of the usual units, as in ``Current [bwd] (A)``, stay in the name.
+
+    With `any_unit`, those at the end hold the unit, whatever it is. That is for numbers which go
+    straight into a circuit, where a unit that is not understood must be refused.
+    """
+    if any_unit and (match := BRACKETS.search(heading)):
+        return heading[: match.start()].strip(), match[1].strip()
     heading = " ".join(heading.split())[:200]
     for place in _PLACES:
         for match in place.finditer(heading):
