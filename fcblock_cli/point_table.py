@@ -4,7 +4,13 @@ import contextlib
 from collections.abc import Callable
 
 from fcblock.disk.headings import is_unit, name_and_unit
-from fcblock.disk.table_cells import Row, is_number, read_number, split_like_first_line, split_rows
+from fcblock.disk.table_cells import (
+    TextRow,
+    is_number,
+    read_number,
+    split_like_first_line,
+    split_rows,
+)
 from fcblock.disk.tables import Table, cell_factor
 from fcblock.disk.text import read_text
 from fcblock.errors import InputError
@@ -35,7 +41,7 @@ def _table(text: str, is_parameter: Callable[[str], bool]) -> tuple[Table, list[
     # A leading ' guards text in a spreadsheet.
     rows = [row._replace(cells=[cell.removeprefix("'") for cell in row.cells]) for row in rows]
     first, second = (rows[n].cells if n < len(rows) else [] for n in (0, 1))
-    has_units = any(x == "-" or (is_unit(x) and not is_parameter(x)) for x in second)
+    has_units = any(is_unit(cell) and not is_parameter(cell) for cell in second)
     if has_units or not (1 < len(first) == len(second) and all(first)) or is_number(first[0]):
         with contextlib.suppress(InputError):
             found, columns, mark = split_rows(text)
@@ -81,7 +87,7 @@ def _columns(
     return found
 
 
-def _value(row: Row, column: int, mark: str, unit: str) -> Value:
+def _value(row: TextRow, column: int, mark: str, unit: str) -> Value:
     cell = row.cells[column]
     if is_number(cell) and ("," in cell or mark == "," or not notation.split_literal(cell)):
         number, own_unit = read_number(row, column, mark)

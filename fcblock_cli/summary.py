@@ -62,7 +62,7 @@ def pooled(result: xr.Dataset) -> xr.Dataset:
         joined[name] = count.sum(runs, skipna=False, keep_attrs=True)
     for name in itertools.chain(*_TABLES.values()):
         if name in result and name not in _COUNTS:
-            found = selection.Quantity(result[name], result.get(f"{name}_error"))
+            found = selection.Plotted(result[name], result.get(f"{name}_error"))
             joined[name], error, _ = selection.pooled(found, result)
             if error is not None:
                 joined[f"{name}_error"] = error

@@ -82,7 +82,7 @@ def _is_compiling() -> bool:
     )
 
 
-class _Status(bars.ProgressColumn):
+class _TimeLeft(bars.ProgressColumn):
     """The time left, or why there is no progress."""
 
     def render(self, task: bars.Task) -> Text:
@@ -101,7 +101,12 @@ def progress(description: str) -> Iterator[Callable[[float], None] | None]:
         yield None
         return
     console = Console(stderr=True)
-    columns = bars.TextColumn(description), bars.BarColumn(20), bars.TimeElapsedColumn(), _Status()
+    columns = (
+        bars.TextColumn(description),
+        bars.BarColumn(20),
+        bars.TimeElapsedColumn(),
+        _TimeLeft(),
+    )
     with bars.Progress(
         *columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=5
     ) as bar:

@@ -16,7 +16,7 @@ from rich.table import Table
 import fcblock
 from fcblock.disk.paths import as_path, check_writable, replacing
 from fcblock.errors import InputError, SolverError, unknown_name
-from paper.tasks import Finding, Outcome, Settings, Task
+from paper.tasks import Claim, Settings, Task, TaskOutput
 from solvers.api.trajectories import choose_seed
 from solvers.execution.executors import worker_count
 
@@ -134,7 +134,7 @@ def _step(log: Console, label: str) -> Iterator[Callable[[float], None]]:
     log.print(f"{label}: {time.monotonic() - start:.1f} s")
 
 
-def _save(outcome: Outcome, folder: Path, name: str, seed: int) -> None:
+def _save(outcome: TaskOutput, folder: Path, name: str, seed: int) -> None:
     verdicts = "\n".join(f"{row.claim}: {row.verdict} ({row.measured})" for row in outcome.findings)
     for stem, dataset in outcome.data.items():
         attrs = {"findings": verdicts} if stem == name and verdicts else {}
@@ -149,7 +149,7 @@ def _save(outcome: Outcome, folder: Path, name: str, seed: int) -> None:
         outcome.figure.set_layout_engine("none")  # The first layout serves both files.
 
 
-def _print_findings(findings: Mapping[str, Sequence[Finding]]) -> None:
+def _print_findings(findings: Mapping[str, Sequence[Claim]]) -> None:
     table = Table("From", "Claim", "Measured", "Verdict", show_lines=True)
     for column in (0, 3):
         table.columns[column].no_wrap = True

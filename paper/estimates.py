@@ -8,23 +8,23 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 
-class Estimate(NamedTuple):
+class Uncertain(NamedTuple):
     value: float
     error: float
 
-    def times(self, factor: float) -> "Estimate":
-        return Estimate(self.value * factor, self.error * abs(factor))
+    def times(self, factor: float) -> "Uncertain":
+        return Uncertain(self.value * factor, self.error * abs(factor))
 
-    def minus(self, other: "Estimate") -> "Estimate":
+    def minus(self, other: "Uncertain") -> "Uncertain":
         """The difference from an independent estimate."""
-        return Estimate(self.value - other.value, math.hypot(self.error, other.error))
+        return Uncertain(self.value - other.value, math.hypot(self.error, other.error))
 
-    def over(self, other: "Estimate") -> "Estimate":
+    def over(self, other: "Uncertain") -> "Uncertain":
         """The ratio to an independent estimate."""
         if not other.value:
-            return Estimate(math.nan, math.nan)
+            return Uncertain(math.nan, math.nan)
         ratio = self.value / other.value
-        return Estimate(ratio, math.hypot(self.error, ratio * other.error) / abs(other.value))
+        return Uncertain(ratio, math.hypot(self.error, ratio * other.error) / abs(other.value))
 
     def exceeds(self, limit: float) -> bool | None:
         """None unless the estimate is more than two standard errors from the limit."""
@@ -46,26 +46,26 @@ class Estimate(NamedTuple):
         return f"({text})e{power}" if power else text
 
 
-def estimate(result: xr.Dataset, name: str) -> Estimate:
+def estimate(result: xr.Dataset, name: str) -> Uncertain:
     """A variable of one point, with its `_error`."""
-    return Estimate(result[name].item(), result[f"{name}_error"].item())
+    return Uncertain(result[name].item(), result[f"{name}_error"].item())
 
 
-def mean_of(samples: ArrayLike) -> Estimate:
+def mean_of(samples: ArrayLike) -> Uncertain:
     """Of independent samples."""
     values = np.asarray(samples, dtype=float).ravel()
     if len(values) < 2:
-        return Estimate(values[0] if len(values) else math.nan, math.nan)
-    return Estimate(values.mean(), values.std(ddof=1) / math.sqrt(len(values)))
+        return Uncertain(values[0] if len(values) else math.nan, math.nan)
+    return Uncertain(values.mean(), values.std(ddof=1) / math.sqrt(len(values)))
 
 
-def ratio_of(numerators: ArrayLike, denominators: ArrayLike) -> Estimate:
+def ratio_of(numerators: ArrayLike, denominators: ArrayLike) -> Uncertain:
     """The ratio of two sums over independent pairs of samples."""
     top, bottom = np.asarray(numerators, dtype=float), np.asarray(denominators, dtype=float)
     if not bottom.sum():
-        return Estimate(math.nan, math.nan)
+        return Uncertain(math.nan, math.nan)
     ratio = top.sum() / bottom.sum()
-    return Estimate(ratio, mean_of(top - ratio * bottom).error / abs(bottom.mean()))
+    return Uncertain(ratio, mean_of(top - ratio * bottom).error / abs(bottom.mean()))
 
 
 def with_errors(name: str, dims: Any, estimates: ArrayLike, units: str) -> dict[str, Any]:

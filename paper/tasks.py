@@ -60,7 +60,7 @@ class Settings:
         }
 
 
-class Finding(NamedTuple):
+class Claim(NamedTuple):
     claim: str
     measured: str
     holds: bool | None
@@ -71,11 +71,11 @@ class Finding(NamedTuple):
         return "undecided" if self.holds is None else "holds" if self.holds else "does not hold"
 
 
-class Outcome(NamedTuple):
+class TaskOutput(NamedTuple):
     figure: "Figure"
     data: Mapping[str, xr.Dataset]
     """By the names of their files."""
-    findings: Sequence[Finding] = ()
+    findings: Sequence[Claim] = ()
 
 
-Task: TypeAlias = Callable[[Settings], Outcome]
+Task: TypeAlias = Callable[[Settings], TaskOutput]

@@ -35,7 +35,7 @@ _NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _CLEANING = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     line: int
     cells: list[str]
     is_comment: bool
@@ -75,16 +75,16 @@ def _lines(text: str) -> list[tuple[int, str]]:
     return [(n + 1, line) for n, line in enumerate(text.split("\n")) if line.strip(' \t;,|"')]
 
 
-def _rows(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
+def _rows(lines: list[tuple[int, str]], delimiter: str) -> list[TextRow]:
     rows = []
     for number, line in lines:
         comment = _COMMENT.match(line)
         cells = _split(line[comment.end() :] if comment else line, delimiter)
-        rows.append(Row(number, cells, bool(comment)))
+        rows.append(TextRow(number, cells, bool(comment)))
     return rows
 
 
-def split_like_first_line(text: str) -> tuple[list[Row], str]:
+def split_like_first_line(text: str) -> tuple[list[TextRow], str]:
     """The rows that are no comments, and the delimiter. They need not hold any number."""
     lines = [(number, line) for number, line in _lines(text) if not _COMMENT.match(line)]
     delimiter = next((mark for _, line in lines[:1] for mark in "\t;" if mark in line), ",")
@@ -93,7 +93,7 @@ def split_like_first_line(text: str) -> tuple[list[Row], str]:
 
 def split_rows(
     text: str, is_entry: Callable[[str], bool] = is_number
-) -> tuple[list[Row], tuple[int, ...], str]:
+) -> tuple[list[TextRow], tuple[int, ...], str]:
     """The rows that are not empty, the columns that hold numbers, and the delimiter."""
     lines = _lines(text)
     data = [line for _, line in lines[-_SAMPLED_LINES:] if not _COMMENT.match(line)]
@@ -116,7 +116,7 @@ def split_rows(
     return _rows(lines, delimiter), layout, delimiter
 
 
-def decimal_mark(rows: Sequence[Row], columns: Sequence[int], delimiter: str) -> str:
+def decimal_mark(rows: Sequence[TextRow], columns: Sequence[int], delimiter: str) -> str:
     """The one mark with which all cells can be read. A cell that rules out the other decides."""
     undecided = None
     for row in rows:
@@ -135,7 +135,7 @@ def decimal_mark(rows: Sequence[Row], columns: Sequence[int], delimiter: str) ->
     return "."
 
 
-def plain_numbers(rows: Sequence[Row], column: int, mark: str) -> np.ndarray | None:
+def plain_numbers(rows: Sequence[TextRow], column: int, mark: str) -> np.ndarray | None:
     """A whole column at once, if it has only the simplest numbers. A record may be long."""
     text = "\n".join([row.cell(column) for row in rows])
     if not re.fullmatch(rf"[-+0-9eE{mark}\n]*+", text):
@@ -147,7 +147,7 @@ def plain_numbers(rows: Sequence[Row], column: int, mark: str) -> np.ndarray | N
     return numbers if np.isfinite(numbers).all() else None
 
 
-def read_number(row: Row, column: int, mark: str) -> tuple[float, str]:
+def read_number(row: TextRow, column: int, mark: str) -> tuple[float, str]:
     """A cell's number, and its unit if it has one."""
     cell = row.cell(column)
     match = _NUMBERS[mark].fullmatch(cell)

@@ -14,7 +14,7 @@ import numpy as np
 from fcblock.disk.headings import is_unit, tidy_unit
 from fcblock.disk.table_cells import (
     MISSING,
-    Row,
+    TextRow,
     decimal_mark,
     is_number,
     is_text,
@@ -31,9 +31,9 @@ _NUMERAL = re.compile(r"[-+.,() ]*+\d[-+.,() \deE]*+")
 
 
 class Table(NamedTuple):
-    header: list[Row]
+    header: list[TextRow]
     """All rows above the numbers, titles and comments too."""
-    body: list[Row]
+    body: list[TextRow]
     columns: Sequence[int]
     """The positions of those that hold numbers."""
     width: int
@@ -44,7 +44,13 @@ class Table(NamedTuple):
 
     @classmethod
     def find(
-        cls, rows: list[Row], columns: Sequence[int], width: int, delimiter: str, *, has_gaps: bool
+        cls,
+        rows: list[TextRow],
+        columns: Sequence[int],
+        width: int,
+        delimiter: str,
+        *,
+        has_gaps: bool,
     ) -> "Table":
         """Part the header from the numbers. A first row with a typo is one of the numbers."""
         start = first_numbers(rows, columns, has_gaps)
@@ -129,7 +135,7 @@ class Table(NamedTuple):
         return names[-1] if names else blank, blank, 0
 
 
-def cell_factor(row: Row, column: int, own: str, unit: str) -> float:
+def cell_factor(row: TextRow, column: int, own: str, unit: str) -> float:
     """What turns a cell's `own` unit, if it has one, into its column's."""
     factor = notation.ratio(own, unit) if own and own != unit else 1.0
     if factor is None:
@@ -139,7 +145,7 @@ def cell_factor(row: Row, column: int, own: str, unit: str) -> float:
     return factor
 
 
-def first_numbers(rows: list[Row], columns: Sequence[int], has_gaps: bool) -> int:
+def first_numbers(rows: list[TextRow], columns: Sequence[int], has_gaps: bool) -> int:
     """The position of the first row that has no text in these columns."""
     for position, row in enumerate(rows):
         cells = [row.cell(column) for column in columns]
@@ -149,7 +155,7 @@ def first_numbers(rows: list[Row], columns: Sequence[int], has_gaps: bool) -> in
     raise InputError("every row has text among its numbers. Remove it.")
 
 
-def _has_typo(row: Row, above: Row, columns: Sequence[int]) -> bool:
+def _has_typo(row: TextRow, above: TextRow, columns: Sequence[int]) -> bool:
     """Whether a row above the numbers is one of them with a typo, and not "Points,1000"."""
     first, *others = map(row.cell, columns)
     if row.is_comment or not any(map(is_number, (first, *others))):
@@ -159,7 +165,7 @@ def _has_typo(row: Row, above: Row, columns: Sequence[int]) -> bool:
     return is_headed or not is_name
 
 
-def _has_typo_among_gaps(row: Row, above: Row, columns: Sequence[int]) -> bool:
+def _has_typo_among_gaps(row: TextRow, above: TextRow, columns: Sequence[int]) -> bool:
     """The same for a measurement, above which an instrument lists settings of any name."""
     cells = [row.cell(column) for column in columns]
     numerals = [bool(_NUMERAL.fullmatch(cell)) for cell in cells]
@@ -172,5 +178,5 @@ def _has_typo_among_gaps(row: Row, above: Row, columns: Sequence[int]) -> bool:
     return is_headed or sum(numerals) > 2 or bool(re.search(r"^[-+.(]*\d|\d[.,]\d", cells[0]))
 
 
-def _filled_length(row: Row) -> int:
+def _filled_length(row: TextRow) -> int:
     return max((position for position, cell in enumerate(row.cells, 1) if cell), default=0)

@@ -56,7 +56,7 @@ class _Element(Schema):
     name: str
 
 
-class _Molecule(_Element):
+class _MoleculeEntry(_Element):
     molecule: dict[str, Any]
     contacts: dict[str, dict[str, Any]]
     cotunneling: Any = False
@@ -64,7 +64,7 @@ class _Molecule(_Element):
     broadening: Any = 0
 
 
-class _Subcircuit(_Element):
+class _SubcircuitEntry(_Element):
     circuit: str
     connect: dict[str, str] = {}
     params: dict[str, Any] = {}
@@ -93,7 +93,7 @@ def schema_of(build: Callable[..., Any], base: type[Schema] = Schema) -> type[Sc
 
 _PLAIN = ("source", "island", "wire", "junction", "capacitor", "resistor", "current_source")
 ELEMENTS = {name: schema_of(getattr(Circuit, name), _Element) for name in _PLAIN}
-ELEMENTS |= {"molecule": _Molecule, "subcircuit": _Subcircuit}
+ELEMENTS |= {"molecule": _MoleculeEntry, "subcircuit": _SubcircuitEntry}
 
 
 def check(schema: type[Schema], table: Mapping[str, Any]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fcblock.disk.headings import distinct, name_and_unit
-from fcblock.disk.table_cells import Row, is_entry, is_number, is_text, read_number
+from fcblock.disk.table_cells import TextRow, is_entry, is_number, is_text, read_number
 from fcblock.disk.tables import SAMPLED_ROWS, Table, first_numbers
 from fcblock.disk.text import UNKNOWN, UNKNOWN_ADVICE
 from fcblock.errors import InputError
@@ -20,7 +20,7 @@ _MOST_UNNAMED_COLUMNS = 12
 
 
 def from_rows(
-    rows: list[Row], delimiter: str, layout: str | None, decimal: str | None
+    rows: list[TextRow], delimiter: str, layout: str | None, decimal: str | None
 ) -> xr.Dataset:
     """A matrix, or columns along `point` whose coordinates are those that seem to be swept."""
     width, columns = _numeric_columns(rows)
@@ -52,7 +52,7 @@ def from_rows(
     return data.set_coords(list(data)[:swept] if swept else swept_columns(data))
 
 
-def _numeric_columns(rows: list[Row]) -> tuple[int, list[int]]:
+def _numeric_columns(rows: list[TextRow]) -> tuple[int, list[int]]:
     """The usual length of a row of numbers, and the columns that do not hold text such as dates."""
     rows = [row for row in rows if not row.is_comment]
     sample = rows[:: max(1, len(rows) // SAMPLED_ROWS)]
@@ -75,11 +75,11 @@ def _numeric_columns(rows: list[Row]) -> tuple[int, list[int]]:
     return width, columns
 
 
-def _with_corner(top: Row, width: int) -> Row:
+def _with_corner(top: TextRow, width: int) -> TextRow:
     return top._replace(cells=["", *top.cells]) if len(top.cells) == width - 1 else top
 
 
-def _matrix_start(rows: list[Row], columns: list[int], width: int, layout: str | None) -> int:
+def _matrix_start(rows: list[TextRow], columns: list[int], width: int, layout: str | None) -> int:
     """The position of a matrix's row of settings, if it has no number in the corner. Else −1."""
     start = first_numbers(rows, columns, has_gaps=True)
     for position in range(max(start - 1, 0), start + 1) if len(columns) > 2 else ():
@@ -94,7 +94,7 @@ def _matrix_start(rows: list[Row], columns: list[int], width: int, layout: str |
     return -1
 
 
-def _labelled_matrix(top: Row, table: Table, decimal: str | None) -> xr.Dataset:
+def _labelled_matrix(top: TextRow, table: Table, decimal: str | None) -> xr.Dataset:
     table.check_lengths(may_be_short=table.delimiter != " ")
     mark = decimal or table._replace(body=[top, *table.body]).decimal_mark()
     values = [table.numbers(column, mark, "")[0] for column in table.columns]

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import ParseError
 import xarray as xr
 
 from fcblock.disk.paths import PathLike, as_path
-from fcblock.disk.table_cells import Row
+from fcblock.disk.table_cells import TextRow
 from fcblock.errors import InputError, unknown_name
 from fcblock.measurements.limits import MAX_BYTES, check_count
 from fcblock.measurements.tables import from_rows
@@ -56,7 +56,7 @@ def _chosen(book: Any, sheet: str | int | None) -> Any:
     return sheets[filled[0]] if filled else book.worksheets[0]
 
 
-def _rows(sheet: Any) -> list[Row]:
+def _rows(sheet: Any) -> list[TextRow]:
     rows, count = [], 0
     for line, values in enumerate(sheet.values, 1):
         count += len(values) + 1
@@ -64,7 +64,7 @@ def _rows(sheet: Any) -> list[Row]:
         cells = ["" if value is None else str(value).strip() for value in values]
         if any(cells):
             is_comment = cells[0].startswith("# ")
-            rows.append(Row(line, [cells[0].removeprefix("# "), *cells[1:]], is_comment))
+            rows.append(TextRow(line, [cells[0].removeprefix("# "), *cells[1:]], is_comment))
     width = max((len(row.cells) for row in rows), default=0)
     check_count(width * len(rows))
     return [row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows]

@@ -11,7 +11,7 @@ from fcblock.plots.densities import draw_density
 from fcblock.plots.overlay import Overlay
 from fcblock.plots.selection import (
     NUMBERS,
-    Quantity,
+    Plotted,
     Select,
     curves,
     cuts,
@@ -242,25 +242,25 @@ def comparison(
     limits = [off_scale.limit(found.value, log) for found in (exact, sampled)]
     for (label, curve), line in zip(named, lines, strict=True):
         look = style.line_style(index := overlay.next_style()) | {"linewidth": 1.2}
-        _curve(overlay.ax, Quantity(line, None), x, log, limits[0], None, look)
+        _curve(overlay.ax, Plotted(line, None), x, log, limits[0], None, look)
         points = style.point_style(index) | {"linestyle": "none", "markerfacecolor": "white"}
         _curve(overlay.ax, curve, x, log, limits[1], label, points)
     note = f"lines: master equation\npoints: trajectories\n{note}".strip()
     return _finish(overlay, sampled, x, log, note)
 
 
-def _has_logarithm(found: Quantity) -> bool:
+def _has_logarithm(found: Plotted) -> bool:
     """A variable that is zero everywhere is drawn on a linear scale."""
     return bool((np.isfinite(found.value) & (found.value != 0)).any())
 
 
-def _in_units(found: Quantity, x: str | None, overlay: Overlay) -> Quantity:
+def _in_units(found: Plotted, x: str | None, overlay: Overlay) -> Plotted:
     """In the units of an earlier result on the same axes."""
     coords = {} if x is None else {x: overlay.converted(found.value[x], "x").variable}
     error = found.error
     if error is not None:
         error = (error * overlay.factor(found.value, "y")).assign_coords(coords)
-    return Quantity(overlay.converted(found.value, "y").assign_coords(coords), error, found.note)
+    return Plotted(overlay.converted(found.value, "y").assign_coords(coords), error, found.note)
 
 
 def _counterpart(exact: xr.DataArray, curve: xr.DataArray, x: str) -> xr.DataArray:
@@ -286,7 +286,7 @@ def _horizontal(value: xr.DataArray, x: str | None) -> str:
 
 
 def _curve(
-    ax: "Axes", curve: Quantity, x: str, log: bool, limit: float, label: Any, look: dict[str, Any]
+    ax: "Axes", curve: Plotted, x: str, log: bool, limit: float, label: Any, look: dict[str, Any]
 ) -> None:
     curve = curve.sorted_by(x)
     places, values = style.positions(ax.xaxis, curve.value[x]), curve.value.values
@@ -304,7 +304,7 @@ def _curve(
     off_scale.mark(ax, places[is_far], far, look["color"])
 
 
-def _finish(overlay: Overlay, found: Quantity, x: str, log: bool, note: str) -> "Axes":
+def _finish(overlay: Overlay, found: Plotted, x: str, log: bool, note: str) -> "Axes":
     ax = overlay.ax
     if x in NUMBERS:
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
@@ -327,7 +327,7 @@ def _finish(overlay: Overlay, found: Quantity, x: str, log: bool, note: str) -> 
     return overlay.finish(style.axis_label(found.value[x]), y_label, _noting_gaps(found, note))
 
 
-def _noting_gaps(found: Quantity, note: str) -> str:
+def _noting_gaps(found: Plotted, note: str) -> str:
     return f"{note}\nundefined everywhere".strip() if found.value.isnull().all() else note
 
 
@@ -338,7 +338,7 @@ def _log_scale(ax: "Axes") -> None:
         ax.set_ylim(largest * 10.0**-_LOG_DECADES, largest * 10, auto=None)
 
 
-def _points_by_name(found: Quantity, log: bool, overlay: Overlay) -> "Axes":
+def _points_by_name(found: Plotted, log: bool, overlay: Overlay) -> "Axes":
     """Bars, or points on top of the bars of an earlier result."""
     part = part_of(found.value)
     if found.value.ndim > 1 or (found.value.ndim and part is None):
@@ -369,7 +369,7 @@ def _points_by_name(found: Quantity, log: bool, overlay: Overlay) -> "Axes":
     return overlay.finish(part or "", style.axis_label(found.value, size=log), note)
 
 
-def _histogram(found: Quantity, select: Select, log: bool, ax: "Axes | None") -> "Axes":
+def _histogram(found: Plotted, select: Select, log: bool, ax: "Axes | None") -> "Axes":
     overlay = Overlay(ax)
     found = found._replace(value=overlay.converted(found.value, "x"))
     named, note = curves(found, _SAMPLES, select)

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from fcblock.plots import style
-from fcblock.plots.selection import Quantity, Select, curves
+from fcblock.plots.selection import Plotted, Select, curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 _VISIBLE = 1e-4  # Of a curve's peak, on a linear scale.
 
 
-def draw_density(found: Quantity, select: Select, log: bool, ax: "Axes | None") -> "Axes":
+def draw_density(found: Plotted, select: Select, log: bool, ax: "Axes | None") -> "Axes":
     """A curve for each wire and each point of the sweep, which all have bins of their own."""
     named, note = curves(found, ["voltage_bin"], select)
     ax = style.axes_or_new(ax)

@@ -25,17 +25,17 @@ SLOPE = "dI/dV"
 _NOT_SWEPT = (*PARTS, *NUMBERS, *RECORDS, "order", "state", "time", "time_constant")
 
 
-class Quantity(NamedTuple):
+class Plotted(NamedTuple):
     value: xr.DataArray
     error: xr.DataArray | None
     note: str = ""
     """Says what was left out for lack of room."""
 
-    def at(self, index: dict) -> "Quantity":
+    def at(self, index: dict) -> "Plotted":
         error = None if self.error is None else self.error.isel(index)
-        return Quantity(self.value.isel(index), error, self.note)
+        return Plotted(self.value.isel(index), error, self.note)
 
-    def along_column(self, x: str | None) -> "Quantity":
+    def along_column(self, x: str | None) -> "Plotted":
         """With a column of `points` for the rows' numbers: `x`, or else the only one to vary."""
         columns = table_columns(self.value)
         distinct = {name: np.unique(self.value[name]).size for name in columns}
@@ -49,9 +49,9 @@ class Quantity(NamedTuple):
             for array in (self.value, self.error)
         )
         assert value is not None
-        return Quantity(value, error, self.note)
+        return Plotted(value, error, self.note)
 
-    def sorted_by(self, dim: str) -> "Quantity":
+    def sorted_by(self, dim: str) -> "Plotted":
         values = self.value[dim].values
         return (
             self.at({dim: np.argsort(values, kind="stable")})
@@ -67,7 +67,7 @@ def first_present(result: xr.Dataset, names: Sequence[str], remedy: str) -> str:
     raise InputError(f"The result has none of {', '.join(names)}. {remedy}.")
 
 
-def quantity(result: xr.Dataset, name: str, select: Select) -> Quantity:
+def quantity(result: xr.Dataset, name: str, select: Select) -> Plotted:
     """A variable and its standard error, for the selected parts of the circuit."""
     if name == "conductance" and SLOPE in checked(result).data_vars:
         name = SLOPE
@@ -76,7 +76,7 @@ def quantity(result: xr.Dataset, name: str, select: Select) -> Quantity:
     value, error = result[name], result.data_vars.get(f"{name}_error")
     if value.dtype.kind not in "biuf" or not value.size:
         raise InputError(f"The variable {name!r} holds no numbers to draw.")
-    found = Quantity(value, error)
+    found = Plotted(value, error)
     if select is None:
         return found
     part = part_of(value)
@@ -91,11 +91,11 @@ def part_of(array: xr.DataArray) -> str | None:
     return next((dim for dim in PARTS if dim in array.dims), None)
 
 
-def pooled(found: Quantity, result: xr.Dataset) -> Quantity:
-    return Quantity(*pooled_mean(found.value, found.error, result), found.note)
+def pooled(found: Plotted, result: xr.Dataset) -> Plotted:
+    return Plotted(*pooled_mean(found.value, found.error, result), found.note)
 
 
-def without_mirrors(found: Quantity) -> Quantity:
+def without_mirrors(found: Plotted) -> Plotted:
     """Leave out a contact whose numbers repeat the one before it, as a drain's do a source's."""
     if "contact" not in found.value.dims:
         return found
@@ -119,8 +119,8 @@ def sweeps(array: xr.DataArray) -> list[str]:
 
 
 def curves(
-    found: Quantity, along: Sequence[str], select: Select
-) -> tuple[list[tuple[str, Quantity]], str]:
+    found: Plotted, along: Sequence[str], select: Select
+) -> tuple[list[tuple[str, Plotted]], str]:
     """One named curve for each value of the other dimensions, and a note of any left out."""
     others = [str(dim) for dim in found.value.dims if dim not in along]
     part, note = part_of(found.value), found.note

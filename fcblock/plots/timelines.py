@@ -11,7 +11,7 @@ from fcblock.analysis.records import checked
 from fcblock.errors import InputError
 from fcblock.plots import decimation, style
 from fcblock.plots.overlay import Overlay
-from fcblock.plots.selection import Quantity, Select, curves, first_present, quantity
+from fcblock.plots.selection import Plotted, Select, curves, first_present, quantity
 from fcblock.results.selection import matching
 
 if TYPE_CHECKING:
@@ -121,7 +121,7 @@ def traces(
     return overlay.finish(x_label, y_label, note, beside=True)
 
 
-def _lines_of_interest(found: Quantity, run: xr.Dataset, rows: str) -> Quantity:
+def _lines_of_interest(found: Plotted, run: xr.Dataset, rows: str) -> Plotted:
     """The wires and sources that move, or else the sites that do."""
     value = found.value
     if "node" not in value.dims:

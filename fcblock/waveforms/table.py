@@ -10,7 +10,7 @@ from fcblock.disk.headings import BRACKETS, name_and_unit
 from fcblock.disk.paths import PathLike
 from fcblock.disk.table_cells import (
     SHORT_UNIT,
-    Row,
+    TextRow,
     is_number,
     split_rows,
 )
@@ -108,7 +108,7 @@ def read_table(
 
 
 def _chosen_columns(
-    columns: Sequence[int | str] | None, header: list[Row], layout: tuple[int, ...]
+    columns: Sequence[int | str] | None, header: list[TextRow], layout: tuple[int, ...]
 ) -> tuple[int, ...]:
     names = {
         name: column
@@ -139,7 +139,7 @@ def _chosen_columns(
     return tuple(names[column] if isinstance(column, str) else column - 1 for column in columns)
 
 
-def _nearest_header(table: Table) -> list[Row]:
+def _nearest_header(table: Table) -> list[TextRow]:
     """The rows just above the numbers, nearest first."""
     header = [row for row in table.header if not is_number(row.cell(table.columns[0]))]
     header = header[::-1][:_HEADER_ROWS]
@@ -151,7 +151,7 @@ def _nearest_header(table: Table) -> list[Row]:
     return [row for pair in choices for row in pair if len(row.cells) == len(table.columns)]
 
 
-def _header_units(header: list[Row], chosen: tuple[int, ...]) -> list[str]:
+def _header_units(header: list[TextRow], chosen: tuple[int, ...]) -> list[str]:
     """The units in the nearest heading that has any.
 
     One that is not in brackets counts if the times have a unit: V is a name in "t, V", but a unit

@@ -42,7 +42,7 @@ def image(address: str, description: str) -> str:
     return f'<img src="{address}" alt="{html.escape(description)}" style="max-width:100%">'
 
 
-class Row:
+class Control:
     """A name with its unit, a slider, and a field that takes any value. Flags get a box to tick."""
 
     def __init__(self, knob: Knob, value: Value, changed: Callable[[str, Value], None]) -> None:

@@ -12,12 +12,12 @@ from fcblock.errors import InputError
 from fcblock.plots.schematics import fit_figure, schematic
 from fcblock.units.kinds import Value
 from fcblock_cli.explorer import controls
-from fcblock_cli.explorer.controls import Row, markup, named, words
+from fcblock_cli.explorer.controls import Control, markup, named, words
 from fcblock_cli.explorer.diagram import QUANTITIES, Diagram, Painter
 from fcblock_cli.explorer.lanes import Lane, Turn
 from fcblock_cli.explorer.measured import Measurement
 from fcblock_cli.explorer.panels import LevelPanel, MapPanel
-from fcblock_cli.explorer.point import Point, picture, solve_point
+from fcblock_cli.explorer.point import OperatingPoint, picture, solve_point
 from fcblock_cli.explorer.scene import Scene
 from fcblock_cli.explorer.tabs import MeasurementTab, TrajectoryTab
 
@@ -50,7 +50,7 @@ class Page:
     ) -> None:
         self.document, self.scene, self._remember = document, scene, remember
         self.diagram: Diagram | None = None
-        self._point: Point | None = None
+        self._point: OperatingPoint | None = None
         self._painter, self._is_closed, self._is_showing = Painter(), False, False
         self._reports: dict[str, tuple[str, list[str]]] = {}
         self.lanes = {
@@ -59,7 +59,7 @@ class Page:
         }
         self.map, self.levels = MapPanel(), LevelPanel()
         self.rows = {
-            name: Row(knob, scene.values[name], lambda name, value: self.set({name: value}))
+            name: Control(knob, scene.values[name], lambda name, value: self.set({name: value}))
             for name, knob in scene.knobs.items()
         }
         self.status = words("Solving. The first use compiles, for up to a minute.", name="status")
@@ -263,7 +263,7 @@ class Page:
         if self.diagram:  # Until then libraries are loading, which two threads cannot do at once.
             self.lanes["point"].submit(job)
 
-    def _show_point(self, scene: Scene, point: Point) -> None:
+    def _show_point(self, scene: Scene, point: OperatingPoint) -> None:
         self._point = point
         places = [f"{scene.knobs[n].label} = {scene.text(n)}" for n in (scene.y, scene.x)]
         current = f"{point.current:.4g} {point.current_unit}".replace("Γ0", "Γ₀")

@@ -43,20 +43,20 @@ class Levels(NamedTuple):
     probability: Floats
 
 
-class Point(NamedTuple):
+class OperatingPoint(NamedTuple):
     sites: dict[str, Levels]
     energy_unit: str
     current: float
     current_unit: str
 
 
-def solve_point(scene: Scene, progress: Any = None) -> Point:
+def solve_point(scene: Scene, progress: Any = None) -> OperatingPoint:
     circuit = scene.circuit(held=True)
     result = steady_state(circuit, joint=True, workers=1, progress=progress)
     model, (factor, unit) = compile_circuit(circuit), output_unit(circuit, None, "energy")
     sites = {name: _levels(model, result, site, factor) for site, name in enumerate(model.sites)}
     current = result.current.sel(contact=scene.contact)
-    return Point(sites, unit, current.item(), current.attrs["units"])
+    return OperatingPoint(sites, unit, current.item(), current.attrs["units"])
 
 
 def _levels(model: Model, result: xr.Dataset, site: int, factor: float) -> Levels:

@@ -11,7 +11,7 @@ from fcblock import analysis, plots, presets
 from paper import neuron
 from paper.layout import TIME, VOLTS, panels, relabel
 from paper.neuron import DEFAULTS, I_OFF, I_ON
-from paper.tasks import Finding, Outcome, Settings
+from paper.tasks import Claim, Settings, TaskOutput
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,32 +62,32 @@ def _label_time(axes: Sequence["Axes"]) -> None:
         ax.set_xlabel(f"time ({TIME})" if ax is axes[-1] else "")
 
 
-def on(settings: Settings) -> Outcome:
+def on(settings: Settings) -> TaskOutput:
     """The ON state."""
     run = _on_run(settings)
     figure, axes = panels(3, 1, (8, 6), sharex="col")
     _draw_run(run, I_ON, axes)
     figure.align_ylabels()
-    return Outcome(figure, {"on": run}, _scale_findings(run) + _on_findings(run))
+    return TaskOutput(figure, {"on": run}, _scale_findings(run) + _on_findings(run))
 
 
-def _scale_findings(run: xr.Dataset) -> list[Finding]:
+def _scale_findings(run: xr.Dataset) -> list[Claim]:
     time_constant = run.time_constant.sel(node="in").item()
     capacitance = time_constant / DEFAULTS["R_in"]
     farads = constants.e**2 / neuron.JOULES
     wait = DURATION / run.events.item()
     return [
-        Finding(
+        Claim(
             f"The input capacitance is {_QUOTED_C_IN} C0",
             f"{capacitance:.5f} C0",
             round(capacitance, 3) == _QUOTED_C_IN,
         ),
-        Finding(
+        Claim(
             "These results belong to C0 = 0.1 aF at ε0 = 30 meV (to a factor of 2)",
             f"they need C0 = e²/ε0 = {farads * 1e18:.2f} aF",
             0.5 < farads / _QUOTED_FARADS < 2,
         ),
-        Finding(
+        Claim(
             "A wait is short (under 10%) against the RC time",
             f"mean wait {wait:.0f}, RC time {time_constant:.0f}",
             wait < 0.1 * time_constant,
@@ -95,7 +95,7 @@ def _scale_findings(run: xr.Dataset) -> list[Finding]:
     ]
 
 
-def _on_findings(run: xr.Dataset) -> list[Finding]:
+def _on_findings(run: xr.Dataset) -> list[Claim]:
     found = neuron.avalanches(run)
     total = abs(run.transferred.sel(contact="fc.source")[-1].item())
     carried, busy = found.avalanche_size.sum().item(), found.avalanche_duration.sum() / DURATION
@@ -106,39 +106,37 @@ def _on_findings(run: xr.Dataset) -> list[Finding]:
     inward, outward = _spikes(run, I_ON)
     feedback = abs(run.current.sel(contact="aux2.drain").item() / DEFAULTS["I_in"])
     return [
-        Finding(
+        Claim(
             "Most electrons flow in avalanches, which fill under half of the time",
             f"{carried:.0f} of {total} electrons, in {found.sizes['avalanche']} complete "
             f"avalanches and {busy.item():.0%} of the time",
             bool(carried > total / 2 and busy < 0.5),
         ),
-        Finding(
+        Claim(
             "The dot prefers −4 and −5 electrons",
             ", ".join(f"{p.electron_number.item()}: {p.item():.0%}" for p in likeliest),
             set(likeliest.electron_number.values) == {-4, -5},
         ),
-        Finding(
+        Claim(
             "The dot's charge stays small (within 10 e)",
             f"from {int(charges.min())} to {int(charges.max())} electrons",
             bool(abs(charges).max() <= 10),
         ),
-        Finding(
+        Claim(
             "The neuron fires into both lines",
             f"{inward} spikes on the input, {outward} on the output",
             inward > 0 and outward > 0,
         ),
-        Finding(
+        Claim(
             "The feedback current is small (under 10% of the input)",
             f"{feedback:.1%} on average",
             feedback < 0.1,
         ),
-        Finding(
-            "The ladder's top, q = 30, is never reached", f"q ≤ {top}", top < DEFAULTS["q_max"]
-        ),
+        Claim("The ladder's top, q = 30, is never reached", f"q ≤ {top}", top < DEFAULTS["q_max"]),
     ]
 
 
-def avalanche(settings: Settings) -> Outcome:
+def avalanche(settings: Settings) -> TaskOutput:
     """The largest avalanche of the ON state, close up."""
     run = _on_run(settings)
     found = neuron.avalanches(run)
@@ -178,23 +176,23 @@ def avalanche(settings: Settings) -> Outcome:
     share = during.sum() / (ends - starts).sum() if len(starts) else None
     peak = run.voltage.sel(node="in").max().item()
     findings = [
-        Finding(
+        Claim(
             f"V_in reaches values at which the neuron is OFF (above {closed:.1f})",
             f"its peak in the run is {peak:.2f}",
             peak > closed,
         ),
-        Finding(
+        Claim(
             "The molecule vibrates (q ≥ 1) for most of an avalanche",
             "no avalanche" if share is None else f"{share:.0%} of the time, over all {len(starts)}",
             None if share is None else bool(share > 0.5),
         ),
     ]
-    return Outcome(
+    return TaskOutput(
         figure, {"avalanche": run.isel(time=slice(max(first - 1, 0), last + 1))}, findings
     )
 
 
-def off(settings: Settings) -> Outcome:
+def off(settings: Settings) -> TaskOutput:
     """The OFF states, without input and with half the input of the ON state."""
     currents = [0.0, I_OFF]
     runs = _recorded(settings, "off", currents)
@@ -206,7 +204,7 @@ def off(settings: Settings) -> Outcome:
         passed = abs(round(run.current.sel(contact="fc.source").item() * DURATION))
         spikes = sum(_spikes(run, current))
         findings.append(
-            Finding(
+            Claim(
                 f"The neuron does not fire in a run at I_in = {current:g}",
                 f"{spikes} spikes; {passed} electrons through the FC molecule",
                 spikes == 0,
@@ -218,4 +216,4 @@ def off(settings: Settings) -> Outcome:
         low, high = ax.get_ylim()
         ax.set_ylim(min(low, bottom), max(high, top))
     figure.align_ylabels()
-    return Outcome(figure, {"off": runs}, findings)
+    return TaskOutput(figure, {"off": runs}, findings)

@@ -5,7 +5,7 @@ import numpy as np
 import solvers
 from fcblock import plots, presets
 from paper.layout import AMPERES, VOLTS, panels, relabel
-from paper.tasks import Outcome, Settings
+from paper.tasks import Settings, TaskOutput
 
 _RTOL, _LONGEST = 0.02, 1e13
 """Each run goes on until its current is this precise, which at low bias takes far longer."""
@@ -13,7 +13,7 @@ _BIAS = 3.0
 """The size of the neuron's V_bias1."""
 
 
-def ensemble(settings: Settings) -> Outcome:
+def ensemble(settings: Settings) -> TaskOutput:
     """The master equation against trajectories."""
     device = presets.transistor()
     exact = solvers.steady_state(
@@ -57,4 +57,4 @@ def ensemble(settings: Settings) -> Outcome:
     axes[2].set_title(rf"bias = {_BIAS:g}$\,${VOLTS}", fontsize="medium")
     handles = [axes[0].lines[0], axes[0].containers[0]]
     axes[0].legend(handles, ["master equation", "trajectories ± standard error"], fontsize="small")
-    return Outcome(figure, {"ensemble": exact, "ensemble_trajectories": sampled})
+    return TaskOutput(figure, {"ensemble": exact, "ensemble_trajectories": sampled})

@@ -7,7 +7,7 @@ import xarray as xr
 from fcblock.plots.style import BLUE, GREY
 from paper.layout import panels
 from paper.neuron import DEFAULTS
-from paper.tasks import Outcome, Settings
+from paper.tasks import Settings, TaskOutput
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,7 +93,7 @@ def _parameters() -> xr.Dataset:
     return xr.Dataset(numbers, attrs={"title": "The neuron's parameters, in reduced units"})
 
 
-def circuit(settings: Settings) -> Outcome:
+def circuit(settings: Settings) -> TaskOutput:
     """The circuit diagram."""
     figure, ax = panels(1, 1, (9, 5.4))
     ax.set_title("", loc="left")
@@ -134,10 +134,10 @@ def circuit(settings: Settings) -> Outcome:
     sheet.between("Arrow", (0.4, 0.4), (1.7, 0.4))
     sheet.text((1.05, 0.85), _symbol("I", "in"))
     sheet.finish((-0.7, 16.7), (-3.5, 7.5))
-    return Outcome(figure, {"circuit": _parameters()})
+    return TaskOutput(figure, {"circuit": _parameters()})
 
 
-def details(settings: Settings) -> Outcome:
+def details(settings: Settings) -> TaskOutput:
     """The three transistors, with the quantities that describe them."""
     figure, axes = panels(1, 3, (11, 5.6))
     ends = {
@@ -166,7 +166,7 @@ def details(settings: Settings) -> Outcome:
             sheet.node((0, -_ARM), is_terminal=True)
             sheet.text((0, -_ARM - 0.45), _symbol("V", drain))
         sheet.finish((-2.5, 3.6), (-5.5, 2.8))
-    return Outcome(figure, {"details": _parameters()})
+    return TaskOutput(figure, {"details": _parameters()})
 
 
 def _value(symbol: str, parameter: str, unit: str) -> str:

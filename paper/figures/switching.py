@@ -6,10 +6,10 @@ import xarray as xr
 from fcblock import presets
 from fcblock.plots.style import point_style
 from paper import neuron
-from paper.estimates import Estimate, estimate, mean_of
+from paper.estimates import Uncertain, estimate, mean_of
 from paper.layout import INPUT, PER_INPUT, panels
 from paper.neuron import I_OFF, I_ON
-from paper.tasks import Finding, Outcome, Settings
+from paper.tasks import Claim, Settings, TaskOutput
 
 DURATION, RUNS, POINTS = 5e7, 32, 25
 LONG_DURATION = 3e8
@@ -20,7 +20,7 @@ _I_WEAK = -4e-4
 _DRAINS = {"aux1.drain": "aux 1: the output line", "aux2.drain": "aux 2: the input line"}
 
 
-def switching(settings: Settings) -> Outcome:
+def switching(settings: Settings) -> TaskOutput:
     """The switching curve, with error bars."""
     runs = settings.simulate(
         "switching",
@@ -57,17 +57,17 @@ def switching(settings: Settings) -> Outcome:
     )
     off, on = (mean_of(r.current.sel(contact="aux1.drain")) for r in (quiet, runs.sel(I_in=I_ON)))
     leak = off.over(on).times(100)
-    inactive = Finding(
+    inactive = Claim(
         f"The neuron is still inactive (under 2% of the ON output) at I_in = {I_OFF:g}",
         f"{leak} %",
         leak.is_below(2),
     )
     statistics, findings = _avalanche_findings(settings)
     data = {"switching": runs, "switching_off": quiet, "switching_avalanches": statistics}
-    return Outcome(figure, data, [inactive, *findings])
+    return TaskOutput(figure, data, [inactive, *findings])
 
 
-def _avalanche_findings(settings: Settings) -> tuple[xr.Dataset, list[Finding]]:
+def _avalanche_findings(settings: Settings) -> tuple[xr.Dataset, list[Claim]]:
     cases = {
         "on": presets.neuron(I_in=I_ON),
         "weak input": presets.neuron(I_in=_I_WEAK),
@@ -85,19 +85,19 @@ def _avalanche_findings(settings: Settings) -> tuple[xr.Dataset, list[Finding]]:
         )
         found[name] = neuron.avalanches(run).drop_dims("avalanche")
 
-    def ratio(case: str, name: str) -> Estimate:
+    def ratio(case: str, name: str) -> Uncertain:
         return estimate(found[case], name).over(estimate(found["on"], name))
 
     size = ratio("no feedback", "mean_size")
     delay, length = ratio("weak input", "mean_delay"), ratio("weak input", "mean_duration")
-    change = length if length.value > 1 else Estimate(1, 0).over(length)
+    change = length if length.value > 1 else Uncertain(1, 0).over(length)
     findings = [
-        Finding(
+        Claim(
             "Feedback does not choke the avalanches (their size falls by less than half)",
             f"without aux 2 they are {size} times as large",
             size.is_below(2),
         ),
-        Finding(
+        Claim(
             "The input changes the delay between avalanches more than their duration",
             f"from I_in = {I_ON:g} to {_I_WEAK:g}: delay × {delay}, duration × {length}",
             delay.over(change).exceeds(1),

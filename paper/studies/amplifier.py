@@ -11,10 +11,10 @@ import xarray as xr
 
 from fcblock import presets
 from fcblock.plots.style import GREY, point_style
-from paper.estimates import Estimate, estimate, with_errors
+from paper.estimates import Uncertain, estimate, with_errors
 from paper.layout import VOLTS, panels
 from paper.neuron import DEFAULTS, WARMUP
-from paper.tasks import Finding, Outcome, Settings
+from paper.tasks import Claim, Settings, TaskOutput
 
 _STEP = 0.5
 """The swing of R_in·I_in over which the gain is taken."""
@@ -37,7 +37,7 @@ _DESIGNS = {
 }
 
 
-def run(settings: Settings) -> Outcome:
+def run(settings: Settings) -> TaskOutput:
     """Does the paper's amplifier mode exist?"""
     drive = -np.arange(4, 11.1, _STEP)
     curves, gains, findings = [], [], []
@@ -49,10 +49,10 @@ def run(settings: Settings) -> Outcome:
         low, high = _response(settings, f"{name} again", design, steepest, 5 * duration)
         gain = high.minus(low).times(1 / _STEP)
         current = gain.times(1 / design.load)
-        power = Estimate(gain.value * current.value, 2 * abs(gain.value) * current.error)
+        power = Uncertain(gain.value * current.value, 2 * abs(gain.value) * current.error)
         changes = ", ".join(f"{key} = {number:g}" for key, number in design.changes.items())
         findings.append(
-            Finding(
+            Claim(
                 f"The power gain exceeds 1 with {name}" + (f" ({changes})" if changes else ""),
                 f"{power}: voltage gain {gain} and current gain {current}, inverting, for "
                 f"R_in·I_in from {steepest[0]:g} to {steepest[1]:g}",
@@ -67,12 +67,12 @@ def run(settings: Settings) -> Outcome:
     data = xr.Dataset(
         variables, {"design": list(_DESIGNS), "drive": ("drive", drive, {"units": "ε0/e"})}
     )
-    return Outcome(_draw(data), {"amplifier": data}, findings)
+    return TaskOutput(_draw(data), {"amplifier": data}, findings)
 
 
 def _response(
     settings: Settings, purpose: str, design: _Design, drive: Any, duration: float
-) -> list[Estimate]:
+) -> list[Uncertain]:
     run = settings.simulate(
         purpose,
         presets.neuron(**design.changes),

@@ -18,7 +18,7 @@ from paper.studies.search import search
 from paper.studies.trial import MAX_LEAK, table
 from paper.studies.tuning import share_working
 from paper.studies.wafer import SCATTERED, Device, Probe, probe, scattered
-from paper.tasks import Finding, Outcome, Settings
+from paper.tasks import Claim, Settings, TaskOutput
 
 TARGET, SPREAD = 0.8, 0.05
 GENERATIONS = {77: 20, 150: 12, 225: 12, 300: 12}
@@ -45,7 +45,7 @@ class Batch(NamedTuple):
         pairs = zip(self.probes, leaks, strict=True)
         return float(np.mean([bool(all_of(p.trial.works, x.value < MAX_LEAK)) for p, x in pairs]))
 
-    def finding(self, claim: str, note: str = "") -> Finding:
+    def finding(self, claim: str, note: str = "") -> Claim:
         share, undecided, low, high = self.share
         missed = Counter(
             name for one in self.probes for name, met in one.trial.requirements.items() if not met
@@ -59,7 +59,7 @@ class Batch(NamedTuple):
             text += ". Not met: " + ", ".join(f"{name} ({n})" for name, n in missed.most_common())
         if warned := sum(bool(one.trial.warning) for one in self.probes):
             text += f". The solver warned of {warned} devices; see the data"
-        return Finding(claim, text + note, None if low <= TARGET <= high else share > TARGET)
+        return Claim(claim, text + note, None if low <= TARGET <= high else share > TARGET)
 
 
 def manufacture(
@@ -80,7 +80,7 @@ def manufacture(
     return Batch(name, probes)
 
 
-def run(settings: Settings) -> Outcome:
+def run(settings: Settings) -> TaskOutput:
     """Which values work with all the physics on, at 77 K and above?"""
     shipped, count = presets.robust_neuron().parameters, settings.size(80, 1)
     batches = [
@@ -111,12 +111,12 @@ def run(settings: Settings) -> Outcome:
     trials = table([one.trial for batch in batches for one in batch.probes], "device")
     trials["batch"] = "device", [batch.name for batch in batches for _ in batch.probes]
     data = {"design": summary, "design_devices": trials, "design_neuron": nominal}
-    return Outcome(_draw(summary, nominal), data, findings)
+    return TaskOutput(_draw(summary, nominal), data, findings)
 
 
 def _assess(
     settings: Settings, kind: str, design: Design, kelvin: float, count: int
-) -> tuple[Batch, xr.Dataset, Finding]:
+) -> tuple[Batch, xr.Dataset, Claim]:
     name, device = f"for {kelvin} K, {kind}", parameters(design, kelvin)
     batch = manufacture(settings, name, device, count, SPREAD)
     (best,) = probe(settings, name, [device], settings.size(1e8, 3e6))
@@ -136,7 +136,7 @@ def _assess(
     return batch, row, batch.finding(f"{TARGET:.0%} work at 5% scatter: the design {name}", note)
 
 
-def _nominal(settings: Settings) -> tuple[xr.Dataset, list[Finding]]:
+def _nominal(settings: Settings) -> tuple[xr.Dataset, list[Claim]]:
     """The shipped neuron without scatter: a trace, and the noise of its FC molecule."""
     cell, batches = presets.robust_neuron(), settings.size(128, 16)
     trace = settings.simulate(
@@ -155,7 +155,7 @@ def _nominal(settings: Settings) -> tuple[xr.Dataset, list[Finding]]:
     fc, output = (estimate(noise.sel(contact=name), "fano") for name in ("fc.source", "aux1.drain"))
     data = trace[["voltage"]].assign(with_errors("fano", (), fc, "1"))
     measured = f"The Fano factor is {fc} for the FC molecule, and {output} for the output"
-    return data, [Finding("It fires by avalanches", measured, fc.exceeds(_AVALANCHES))]
+    return data, [Claim("It fires by avalanches", measured, fc.exceeds(_AVALANCHES))]
 
 
 def _draw(summary: xr.Dataset, nominal: xr.Dataset) -> Any:

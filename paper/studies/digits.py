@@ -13,9 +13,9 @@ from paper.extras import need
 from paper.layout import letter
 from paper.neuron import JOULES, SECONDS
 from paper.studies import digits_network as network
-from paper.studies.digits_training import CLASSES, Model, answers, measure, train
+from paper.studies.digits_training import CLASSES, Surrogate, answers, measure, train
 from paper.studies.tuning import share_working
-from paper.tasks import Finding, Outcome, Settings
+from paper.tasks import Claim, Settings, TaskOutput
 
 TARGET, AIM = 0.85, 0.95
 HELD_OUT = 400
@@ -44,14 +44,14 @@ def split() -> tuple[Images, Images]:
     return every.part(order[HELD_OUT:]), every.part(order[:HELD_OUT])
 
 
-def run(settings: Settings) -> Outcome:
+def run(settings: Settings) -> TaskOutput:
     """Can a network of robust neurons read handwritten digits?"""
     training, held_out = split()
     test = held_out.part(slice(settings.size(200, 2)))
     times = _SHARES * settings.size(_DURATION, _DURATION / 2)
     random = np.random.default_rng(settings.seed_for("training"))
     response = measure(settings, settings.size(6e7, 3e6))
-    model = Model(response, training.pixels, _DURATION)
+    model = Surrogate(response, training.pixels, _DURATION)
     weights = train(model, training.labels, _SYNAPSES, settings.size(2000, 200), random)
     design = network.build(weights, model.centre)
 
@@ -87,7 +87,7 @@ def run(settings: Settings) -> Outcome:
             "accuracy_low": ("time", low),
             "accuracy_high": ("time", high),
             "plain_is_right": ("image", is_plain_right.astype(int)),
-            "model_accuracy": Model(response, test.pixels, times[-1]).accuracy(
+            "model_accuracy": Surrogate(response, test.pixels, times[-1]).accuracy(
                 weights, test.labels, random
             ),
             "chip_is_right": (("spread", "chip"), scattered),
@@ -101,7 +101,7 @@ def run(settings: Settings) -> Outcome:
             "digit": range(CLASSES),
         },
     )
-    return Outcome(_draw(data), {"digits": data}, _findings(data))
+    return TaskOutput(_draw(data), {"digits": data}, _findings(data))
 
 
 def _share(is_right: NDArray) -> tuple[float, float, float]:
@@ -110,11 +110,11 @@ def _share(is_right: NDArray) -> tuple[float, float, float]:
     return share, low, high
 
 
-def _findings(data: xr.Dataset) -> list[Finding]:
-    def judged(claim: str, limit: float, found: Sequence[float], note: str) -> Finding:
+def _findings(data: xr.Dataset) -> list[Claim]:
+    def judged(claim: str, limit: float, found: Sequence[float], note: str) -> Claim:
         share, low, high = found
         text = f"{share:.1%} (95% interval {low:.1%} to {high:.1%}) {note}"
-        return Finding(claim, text, None if low <= limit <= high else share > limit)
+        return Claim(claim, text, None if low <= limit <= high else share > limit)
 
     last = data.isel(time=-1)
     found = [last[name].item() for name in ("accuracy", "accuracy_low", "accuracy_high")]

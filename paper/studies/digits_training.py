@@ -87,7 +87,7 @@ def measure(settings: Settings, duration: float) -> Response:
     )
 
 
-class Model:
+class Surrogate:
     """Each output fires at a logistic function of its summed current, blurred by noise."""
 
     def __init__(self, response: Response, pixels: NDArray, duration: float) -> None:
@@ -127,7 +127,7 @@ def answers(spikes: NDArray) -> NDArray[np.int64]:
 
 
 def train(
-    model: Model, labels: NDArray, synapses: int, steps: int, random: np.random.Generator
+    model: Surrogate, labels: NDArray, synapses: int, steps: int, random: np.random.Generator
 ) -> Floats:
     """[pixel, class] By Adam, on the cross entropy. The weakest synapses are cut on the way."""
     wanted = np.eye(CLASSES)[labels]

@@ -10,10 +10,10 @@ from fcblock import presets
 from fcblock.plots.style import COLOURS
 from fcblock.waveforms import Step
 from paper import neuron
-from paper.estimates import Estimate, estimate, mean_of, ratio_of, with_errors
+from paper.estimates import Uncertain, estimate, mean_of, ratio_of, with_errors
 from paper.layout import panels, points
 from paper.neuron import DEFAULTS, I_OFF, I_ON, JOULES, SECONDS
-from paper.tasks import Finding, Outcome, Settings
+from paper.tasks import Claim, Settings, TaskOutput
 
 _WATTS = JOULES / SECONDS
 _SUPPLIES = {
@@ -25,7 +25,7 @@ _WAIT = 1e7
 """How long to wait for the first spike."""
 
 
-def run(settings: Settings) -> Outcome:
+def run(settings: Settings) -> TaskOutput:
     """Energy per spike, idle power and latency in SI units."""
     data = _power(settings).merge(_latency(settings))
     leaky = _power_with_cotunneling(settings)
@@ -40,36 +40,36 @@ def run(settings: Settings) -> Outcome:
     missed = int(data.latency.isnull().sum())
     censored = f". {missed} runs without a spike count as {_WAIT * SECONDS * 1e6:.0f} µs"
     findings = [
-        Finding(
+        Claim(
             "Most of the energy per spike comes from the bias supplies, and not from the input",
             f"{estimate(on, 'power').times(1e15)} fW at {estimate(on, 'spike_rate').times(1e-3)} "
             f"kHz is {estimate(on, 'spike_energy').times(1e18)} aJ per spike. The supplies give "
             f"{supplied.times(1e18)} aJ",
             share.exceeds(0.5),
         ),
-        Finding(
+        Claim(
             f"Idling at I_in = {I_OFF:g} takes under a tenth of the ON power",
             f"{estimate(off, 'power').times(1e15)} fW",
             standby.is_below(0.1),
         ),
-        Finding(
+        Claim(
             "Idling without input takes under 1% of the ON power",
             f"{estimate(idle, 'power').times(1e18)} aW",
             estimate(idle, "power").over(estimate(on, "power")).is_below(0.01),
         ),
-        Finding(
+        Claim(
             "With cotunnelling it still takes under 1% of that ON power",
             f"{leaky.times(1e15)} fW",
             leaky.over(estimate(on, "power")).is_below(0.01),
         ),
-        Finding(
+        Claim(
             f"The first spike follows a step to ON within ten RC times ({1e7 * rc_time:.0f} µs)",
             f"after {latency.times(1e6)} µs on average from I_in = 0, and {primed.times(1e6)} µs "
             f"from {I_OFF:g}{censored if missed else ''}",
             latency.is_below(10 * rc_time),
         ),
     ]
-    return Outcome(_draw(data), {"energy": data}, findings)
+    return TaskOutput(_draw(data), {"energy": data}, findings)
 
 
 def _work(result: xr.Dataset, suffix: str = "") -> tuple[xr.DataArray, xr.DataArray]:
@@ -93,9 +93,9 @@ def _power(settings: Settings) -> xr.Dataset:
     # The terms rise and fall together, so their errors add in full.
     (terms, drive), (term_errors, drive_error) = _work(rare), _work(rare, "_error")
     supply, error = terms.sum("contact"), abs(term_errors).sum("contact")
-    supplies = list(map(Estimate, supply.values, error.values))
-    powers = list(map(Estimate, (supply + drive).values, (error + abs(drive_error)).values))
-    rates, energies = ([Estimate(np.nan, np.nan)] * len(weak) for _ in range(2))
+    supplies = list(map(Uncertain, supply.values, error.values))
+    powers = list(map(Uncertain, (supply + drive).values, (error + abs(drive_error)).values))
+    rates, energies = ([Uncertain(np.nan, np.nan)] * len(weak) for _ in range(2))
 
     duration = settings.size(1e8, 1e7)
     runs = settings.simulate(
@@ -124,7 +124,7 @@ def _power(settings: Settings) -> xr.Dataset:
     )
 
 
-def _power_with_cotunneling(settings: Settings) -> Estimate:
+def _power_with_cotunneling(settings: Settings) -> Uncertain:
     runs = settings.simulate(
         "idle with cotunnelling",
         presets.neuron(cotunneling=True, hbar=neuron.HBAR),

@@ -10,10 +10,10 @@ from fcblock import presets
 from fcblock.plots.style import COLOURS, band
 from fcblock.waveforms import Sine, Step
 from paper import neuron
-from paper.estimates import Estimate, all_of, estimate, mean_of, ratio_of, with_errors
+from paper.estimates import Uncertain, all_of, estimate, mean_of, ratio_of, with_errors
 from paper.layout import TIME, VOLTS, panels, points
 from paper.neuron import I_OFF, I_ON
-from paper.tasks import Finding, Outcome, Settings
+from paper.tasks import Claim, Settings, TaskOutput
 
 _AMPLITUDE, _PHASES, _BATCHES = 3.0, 48, 25
 _LOOP_PERIOD = 1e6
@@ -27,14 +27,14 @@ _STATES = ("vibrating", "still, empty", "still, filled")
 """Of the FC molecule at the switch. The last is the state in which an OFF neuron rests."""
 
 
-def run(settings: Settings) -> Outcome:
+def run(settings: Settings) -> TaskOutput:
     """Hysteresis under a periodic bias, and avalanches that outlast the gate."""
     loops, tails = _hysteresis(settings), _persistence(settings)
     free, damped = (
         estimate(loops.sel(period=_LOOP_PERIOD, relaxation=r), "lag") for r in _RELAXATIONS
     )
     findings = [
-        Finding(
+        Claim(
             "The molecule is hysteretic: a falling bias passes more charge than a rising one",
             f"at the period {_LOOP_PERIOD:.0e}, (falling − rising)/sum = {free}; with fast "
             f"relaxation, {damped}",
@@ -47,23 +47,23 @@ def run(settings: Settings) -> Outcome:
         listed = "; ".join(f"{state}: {n}" for state, n in zip(_STATES, late, strict=True))
         firing = estimate(part, "late_firing")
         findings += [
-            Finding(
+            Claim(
                 f"Avalanches outlast a switch from ON to I_in = {current:g}",
                 f"electrons between {_SETTLED:.0e} and {_WATCHED:.0e} after it, by the molecule's "
                 f"state at the switch. {listed}",
                 all_of(late[0].exceeds(neuron.AVALANCHE_SIZE), late[0].minus(late[-1]).exceeds(0)),
             ),
-            Finding(
+            Claim(
                 f"Nine runs in ten stop firing within ten RC times of a switch to {current:g}",
                 f"{firing.times(100)} % fire later; {estimate(part, 'late_spikes')} late spikes "
                 "per run",
                 firing.is_below(0.1),
             ),
         ]
-    return Outcome(_draw(loops, tails), {"memory": loops, "memory_gate": tails}, findings)
+    return TaskOutput(_draw(loops, tails), {"memory": loops, "memory_gate": tails}, findings)
 
 
-def lag(charges: NDArray[np.float64]) -> Estimate:
+def lag(charges: NDArray[np.float64]) -> Uncertain:
     """(falling − rising)/(falling + rising) of the charge [batch, phase] that a sine drives."""
     quarters = charges.reshape(len(charges), 4, -1).sum(axis=2)
     rising, falling = quarters[:, 0] - quarters[:, 2], quarters[:, 1] - quarters[:, 3]

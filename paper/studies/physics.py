@@ -12,16 +12,16 @@ from scipy import constants
 from fcblock import presets
 from fcblock.plots.style import GREEN, GREY, point_style
 from paper import neuron
-from paper.estimates import Estimate, estimate, with_errors
+from paper.estimates import Uncertain, estimate, with_errors
 from paper.layout import panels
 from paper.neuron import DEFAULTS
 from paper.studies.trial import LEAST_LEAK, MAX_LEAK, MIN_RATE, Trial, judge, table, trial
-from paper.tasks import Finding, Outcome, Settings
+from paper.tasks import Claim, Settings, TaskOutput
 
 Changes = Mapping[str, Any]
 
 
-class Case(NamedTuple):
+class Variant(NamedTuple):
     changes: Changes
     remedies: Sequence[Sequence[Changes]] = ()
     """If the neuron fails, every combination of one entry from each list is tried."""
@@ -30,11 +30,11 @@ class Case(NamedTuple):
     """Divides the effort of a case that is slow to compute."""
 
 
-class _Row(NamedTuple):
+class _VariantResult(NamedTuple):
     case: str
     remedy: str
     result: Trial
-    fano: Estimate
+    fano: Uncertain
     """Of the FC molecule when ON, if the neuron works. Avalanches make it large."""
 
     def __str__(self) -> str:
@@ -82,35 +82,35 @@ _COTUNNELING = {"cotunneling": True, "hbar": neuron.HBAR}
 _ORTHODOX: dict[str, Any] = {"electrostatics": "orthodox"}
 _ALL_THREE = _ORTHODOX | _COTUNNELING | {"relaxation": 1}
 CASES = {
-    "frozen rates": Case({}, rates="frozen", shorter=8),
-    "exact rates": Case({}),
-    "orthodox electrostatics": Case(_ORTHODOX),
-    "relaxation 1e-5": Case({"relaxation": 1e-5}),
-    "relaxation 1e-4": Case({"relaxation": 1e-4}, [_couplings(3.75, 3.5)]),
-    "relaxation 1e-2": Case({"relaxation": 1e-2}, [_couplings(3.25, 3, 2.75)]),
-    "relaxation 1": Case({"relaxation": 1}, [_couplings(2.75, 2.5, 2.25)]),
-    "cotunnelling": Case(
+    "frozen rates": Variant({}, rates="frozen", shorter=8),
+    "exact rates": Variant({}),
+    "orthodox electrostatics": Variant(_ORTHODOX),
+    "relaxation 1e-5": Variant({"relaxation": 1e-5}),
+    "relaxation 1e-4": Variant({"relaxation": 1e-4}, [_couplings(3.75, 3.5)]),
+    "relaxation 1e-2": Variant({"relaxation": 1e-2}, [_couplings(3.25, 3, 2.75)]),
+    "relaxation 1": Variant({"relaxation": 1}, [_couplings(2.75, 2.5, 2.25)]),
+    "cotunnelling": Variant(
         _COTUNNELING, [_values(_AUX_RATES, 0.1, 0.05), [_levels(swing=s) for s in (1, 1.5)]]
     ),
-    "orthodox, cotunnelling, relaxation 1": Case(
+    "orthodox, cotunnelling, relaxation 1": Variant(
         _ALL_THREE, [_couplings(2.4, 2.2), _values(_AUX_RATES, 0.1, 0.03)]
     ),
-    "Johnson noise": Case({"noisy": True}, shorter=4),
-    "35 K": Case(
+    "Johnson noise": Variant({"noisy": True}, shorter=4),
+    "35 K": Variant(
         _at(35),
         [[_levels(depth=d) for d in (0.5, 0.75)], _values("gamma_barrier", 0.01, 0.003)],
         shorter=4,
     ),
-    "77 K": Case(_at(77), shorter=16),  # The study `design` restores it.
+    "77 K": Variant(_at(77), shorter=16),  # The study `design` restores it.
 }
 _QUICK = {
-    "frozen rates": Case({}, rates="frozen"),
-    "relaxation 1": Case({"relaxation": 1}, [_couplings(3, 2.5)]),
-    "cotunnelling": Case(_COTUNNELING),
+    "frozen rates": Variant({}, rates="frozen"),
+    "relaxation 1": Variant({"relaxation": 1}, [_couplings(3, 2.5)]),
+    "cotunnelling": Variant(_COTUNNELING),
 }
 
 
-def run(settings: Settings) -> Outcome:
+def run(settings: Settings) -> TaskOutput:
     """Does the neuron survive better physics, and what restores it?"""
     cases = settings.size(CASES, _QUICK)
     rows, findings = [], []
@@ -119,7 +119,7 @@ def run(settings: Settings) -> Outcome:
         row = _row(replace(settings, rates=case.rates), name, case, {}, effort)
         rows.append(row)
         claim = f"The neuron works {'at' if 'kT' in case.changes else 'with'} {name}"
-        findings.append(Finding(claim, str(row), row.result.works))
+        findings.append(Claim(claim, str(row), row.result.works))
         if row.result.works or not case.remedies:
             continue
         remedies = [
@@ -134,19 +134,21 @@ def run(settings: Settings) -> Outcome:
         row = _row(settings, name, case, remedies[int(np.argmax(margins))], effort)
         rows.append(row)
         claim = f"The best of {len(remedies)} retunings restores it: {row.remedy}"
-        findings.append(Finding(claim, str(row), row.result.works))
+        findings.append(Claim(claim, str(row), row.result.works))
     names, texts, trials, fanos = map(list, zip(*rows, strict=True))
     data = table(trials, "trial").assign(with_errors("fano", "trial", fanos, "1"))
     data = data.assign_coords(case=("trial", names), remedy=("trial", texts))
-    return Outcome(_draw(list(cases), rows), {"physics": data}, findings)
+    return TaskOutput(_draw(list(cases), rows), {"physics": data}, findings)
 
 
-def _row(settings: Settings, name: str, case: Case, remedy: Changes, effort: float) -> _Row:
+def _row(
+    settings: Settings, name: str, case: Variant, remedy: Changes, effort: float
+) -> _VariantResult:
     changes = {**case.changes, **remedy}
     text = ", ".join(f"{key} = {value:.6g}" for key, value in remedy.items())
     result = judge(settings, f"{name} {text}", changes, effort)
     if not result.works:
-        return _Row(name, text, result, Estimate(math.nan, math.nan))
+        return _VariantResult(name, text, result, Uncertain(math.nan, math.nan))
     batches = settings.size(64, 8)
     run = settings.simulate(
         f"{name} {text} noise",
@@ -156,10 +158,10 @@ def _row(settings: Settings, name: str, case: Case, remedy: Changes, effort: flo
         cumulants=2,
         select="fc.source",
     )
-    return _Row(name, text, result, estimate(run, "fano"))
+    return _VariantResult(name, text, result, estimate(run, "fano"))
 
 
-def _draw(names: list[str], rows: Sequence[_Row]) -> Any:
+def _draw(names: list[str], rows: Sequence[_VariantResult]) -> Any:
     figure, axes = panels(1, 3, (11, 5), sharey=True)
     scales = (
         ("ON spike rate of the slower line ($\\Gamma_0$)", (1e-7, 2e-4), (MIN_RATE, 1)),

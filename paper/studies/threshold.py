@@ -11,10 +11,10 @@ import solvers
 from fcblock import analysis, presets
 from fcblock.plots.style import COLOURS, GREY, point_style
 from paper import neuron
-from paper.estimates import Estimate, all_of, estimate
+from paper.estimates import Uncertain, all_of, estimate
 from paper.layout import INPUT, PER_INPUT, VOLTS, panels, points
 from paper.neuron import DEFAULTS, I_OFF, I_ON
-from paper.tasks import Finding, Outcome, Settings
+from paper.tasks import Claim, Settings, TaskOutput
 
 _OUTPUT, _FEEDBACK = "aux1.drain", "aux2.drain"
 _CONTACTS = {_OUTPUT: "output (aux 1)", _FEEDBACK: "feedback (aux 2)", "fc.source": "FC molecule"}
@@ -23,7 +23,7 @@ _AGREEMENT = 4.5  # In combined errors, which are themselves uncertain.
 _I_CLAMPED = -9e-4
 
 
-def run(settings: Settings) -> Outcome:
+def run(settings: Settings) -> TaskOutput:
     """The switching curve to I_in = -1.2e-3: threshold, width, false firing and clamp."""
     # Below 4, plain runs see too few clusters of avalanches for an honest error.
     weak = np.concatenate([np.arange(0, 3.5, 0.25), np.arange(3.5, 4, 0.125)])
@@ -69,7 +69,7 @@ def run(settings: Settings) -> Outcome:
         _agreement(ensemble, curve, tail),
     ]
     data = {"threshold": curve, "threshold_tail": tail, "threshold_ensemble": ensemble}
-    return Outcome(_draw(curve, tail, ensemble), data, findings)
+    return TaskOutput(_draw(curve, tail, ensemble), data, findings)
 
 
 def crossing(x: NDArray[np.float64], y: NDArray[np.float64], level: float) -> float:
@@ -84,17 +84,17 @@ def crossing(x: NDArray[np.float64], y: NDArray[np.float64], level: float) -> fl
 
 def _resampled(
     measure: Callable[[NDArray[np.float64]], float], part: xr.Dataset, random: np.random.Generator
-) -> Estimate:
+) -> Uncertain:
     """A function of the currents' sizes, and its scatter as they vary within their errors."""
     size, error = -part.current.values, part.current_error.values
     values = np.array([measure(random.normal(size, error)) for _ in range(_RESAMPLES)])
     found = values[np.isfinite(values)]
-    return Estimate(measure(size), found.std() if len(found) > 1 else np.nan)
+    return Uncertain(measure(size), found.std() if len(found) > 1 else np.nan)
 
 
 def _shape_findings(
     curve: xr.Dataset, tail: xr.Dataset, random: np.random.Generator
-) -> list[Finding]:
+) -> list[Claim]:
     parts = [part[["current", "current_error"]].sel(contact=_OUTPUT) for part in (tail, curve)]
     output = xr.concat(parts, "I_in")
     x = -output.I_in.values
@@ -108,12 +108,12 @@ def _shape_findings(
     width = _resampled(lambda y: at(y, 0.9) - at(y, 0.1), output, random)
     relative = _resampled(lambda y: at(y, 0.9) / at(y, 0.1) - 1, output, random)
     return [
-        Finding(
+        Claim(
             "The threshold, where the output reaches 10% of ON, lies between the OFF and ON inputs",
             f"−I_in = {start}; half of ON at {half}",
             all_of(start.exceeds(-I_OFF), start.is_below(-I_ON)),
         ),
-        Finding(
+        Claim(
             "Switching is narrow: from 10% to 90% takes under a fifth of the threshold",
             f"the width is {width}, or {relative.times(100)} % of the threshold",
             relative.is_below(0.2),
@@ -121,22 +121,22 @@ def _shape_findings(
     ]
 
 
-def _at(result: xr.Dataset, current: float, name: str, **labels: str) -> Estimate:
+def _at(result: xr.Dataset, current: float, name: str, **labels: str) -> Uncertain:
     return estimate(result.sel(I_in=current, method="nearest").sel(labels), name)
 
 
-def _off_findings(curve: xr.Dataset, tail: xr.Dataset) -> list[Finding]:
+def _off_findings(curve: xr.Dataset, tail: xr.Dataset) -> list[Claim]:
     on_rate = _at(curve, I_ON, "firing_rate", node="out")
     false_rate = _at(tail, I_OFF, "firing_rate", node="out")
     leak = _at(tail, 0, "current", contact=_OUTPUT).times(-1)
     return [
-        Finding(
+        Claim(
             f"False firing at I_in = {I_OFF:g} is under 1% of the ON rate",
             f"{false_rate} spikes per time, against {on_rate}: "
             f"{false_rate.over(on_rate).times(100)} %",
             false_rate.over(on_rate).is_below(0.01),
         ),
-        Finding(
+        Claim(
             "No current reaches the output at I_in = 0",
             f"{leak} electrons per time",
             False if leak.exceeds(0) else None,
@@ -144,20 +144,20 @@ def _off_findings(curve: xr.Dataset, tail: xr.Dataset) -> list[Finding]:
     ]
 
 
-def _clamp_findings(curve: xr.Dataset, random: np.random.Generator) -> list[Finding]:
+def _clamp_findings(curve: xr.Dataset, random: np.random.Generator) -> list[Claim]:
     x, last = -curve.I_in.values, curve.I_in[-1].item()
     start = _resampled(lambda y: crossing(x, y / x, 0.05), curve.sel(contact=_FEEDBACK), random)
     first, final = (_at(curve, i, "mean_voltage", node="in") for i in (_I_CLAMPED, last))
     slope = final.minus(first).times(1 / (DEFAULTS["R_in"] * (last - _I_CLAMPED)))
     strongest, on = (_at(curve, i, "current", contact=_OUTPUT) for i in (last, I_ON))
     return [
-        Finding(
+        Claim(
             "A strong input is clamped: V_in follows under a fifth of a change in R_in·I_in",
             f"aux 2 takes 5% of the input from −I_in = {start}. V_in is {first} at "
             f"{_I_CLAMPED:g} and {final} at {last:g}, a slope of {slope}",
             slope.is_below(0.2),
         ),
-        Finding(
+        Claim(
             f"The output at I_in = {last:g} keeps 80% of its ON value",
             f"{strongest.over(on).times(100)} %",
             strongest.over(on).exceeds(0.8),
@@ -165,13 +165,13 @@ def _clamp_findings(curve: xr.Dataset, random: np.random.Generator) -> list[Find
     ]
 
 
-def _agreement(ensemble: xr.Dataset, curve: xr.Dataset, tail: xr.Dataset) -> Finding:
+def _agreement(ensemble: xr.Dataset, curve: xr.Dataset, tail: xr.Dataset) -> Claim:
     parts = [part[["current", "current_error"]].sel(contact=_OUTPUT) for part in (tail, curve)]
     sampled = xr.concat(parts, "I_in").sel(I_in=ensemble.I_in)
     solved = ensemble.sel(contact=_OUTPUT)
     error = np.hypot(sampled.current_error, solved.current_error)
     worst = float(abs((sampled.current - solved.current) / error).max())
-    return Finding(
+    return Claim(
         "The master equation gives the output current that the trajectories do",
         f"at {ensemble.sizes['I_in']} inputs they differ by at most {worst:.1f} combined errors",
         worst < _AGREEMENT,

@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 
 from fcblock import presets
 from paper import neuron
-from paper.estimates import Estimate, estimate, ratio_of, with_errors
+from paper.estimates import Uncertain, estimate, ratio_of, with_errors
 from paper.layout import INPUT, PER_INPUT, TIME, panels, points
-from paper.tasks import Finding, Outcome, Settings
+from paper.tasks import Claim, Settings, TaskOutput
 
 _DEFINITIONS = {
     "excursion": "from leaving $q = 0$ to the return",
@@ -16,7 +16,7 @@ _DEFINITIONS = {
 }
 
 
-def run(settings: Settings) -> Outcome:
+def run(settings: Settings) -> TaskOutput:
     """Does the input change the delay between avalanches rather than their duration?"""
     lengths = settings.size(
         {-3.5e-4: 5e8, -4e-4: 1.5e8, -4.5e-4: 1e8, -5e-4: 1e8, -5.5e-4: 5e7, -6e-4: 5e7},
@@ -43,9 +43,9 @@ def run(settings: Settings) -> Outcome:
             estimate(part.isel(I_in=0), name).over(estimate(part.isel(I_in=-1), name))
             for name in ("delay", "duration")
         )
-        change = length if length.value > 1 else Estimate(1, 0).over(length)
+        change = length if length.value > 1 else Uncertain(1, 0).over(length)
         findings.append(
-            Finding(
+            Claim(
                 f"The delay between {definition}s changes at least twice as much as their duration",
                 f"from I_in = {part.I_in[-1].item():g} to {part.I_in[0].item():g}: "
                 f"delay × {delay}, duration × {length}",
@@ -53,10 +53,10 @@ def run(settings: Settings) -> Outcome:
             )
         )
     axes[0].set_ylabel(f"mean time ({TIME})")
-    return Outcome(figure, {"timing": data}, findings)
+    return TaskOutput(figure, {"timing": data}, findings)
 
 
-def _measure(settings: Settings, current: float, length: float) -> list[list[Estimate]]:
+def _measure(settings: Settings, current: float, length: float) -> list[list[Uncertain]]:
     """[definition, delay or duration], from independent runs, because avalanches cluster.
 
     The mean delay is the quiet time per avalanche. A mean over the delays that a run contains

@@ -9,7 +9,7 @@ import xarray as xr
 
 from fcblock import AccuracyWarning, analysis, presets
 from paper import neuron
-from paper.estimates import Estimate, all_of, estimate, with_errors
+from paper.estimates import Uncertain, all_of, estimate, with_errors
 from paper.neuron import I_OFF, I_ON
 from paper.tasks import Settings
 
@@ -31,27 +31,27 @@ _SECOND_RUN = 6
 
 
 class Trial(NamedTuple):
-    on_rate: Estimate
-    input_rate: Estimate
-    on_current: Estimate
-    off_rate: Estimate
-    on_voltage: Estimate
-    off_voltage: Estimate
+    on_rate: Uncertain
+    input_rate: Uncertain
+    on_current: Uncertain
+    off_rate: Uncertain
+    on_voltage: Uncertain
+    off_voltage: Uncertain
     warning: str = ""
     """What the solver warned of. A search visits circuits at the edge of the model."""
 
     @property
-    def _rates(self) -> list[Estimate]:
+    def _rates(self) -> list[Uncertain]:
         return [self.on_rate, self.input_rate, self.on_current]
 
     @property
-    def _leaks(self) -> list[Estimate]:
+    def _leaks(self) -> list[Uncertain]:
         if self.on_rate.value <= 0 or self.on_voltage.value <= 0:
-            return [Estimate(math.inf, 0.0)]
+            return [Uncertain(math.inf, 0.0)]
         return [self.off_rate.over(self.on_rate), self.off_voltage.over(self.on_voltage)]
 
     @property
-    def leak(self) -> Estimate:
+    def leak(self) -> Uncertain:
         """The ratio of OFF to ON that may be the larger. Infinite if there is no ON output."""
         return max(self._leaks, key=sum)
 
@@ -114,9 +114,9 @@ def trial(settings: Settings, purpose: str, changes: Mapping[str, Any], effort: 
         )
     rates = analysis.firing_rates(run if is_exact else analysis.spikes(run, spikes))
 
-    def of(result: xr.Dataset, name: str, point: int, node: str = "out") -> Estimate:
+    def of(result: xr.Dataset, name: str, point: int, node: str = "out") -> Uncertain:
         place = point, result.indexes["node"].get_loc(node)
-        return Estimate(result[name].values[place], result[f"{name}_error"].values[place])
+        return Uncertain(result[name].values[place], result[f"{name}_error"].values[place])
 
     return Trial(
         of(rates, "firing_rate", 0),

@@ -15,7 +15,7 @@ from fcblock.plots.style import BLUE, SKY, point_style
 from paper.layout import panels
 from paper.neuron import DEFAULTS
 from paper.studies.trial import Trial, judge, table
-from paper.tasks import Finding, Outcome, Settings
+from paper.tasks import Claim, Settings, TaskOutput
 
 PARAMETERS = tuple(
     name
@@ -29,7 +29,7 @@ _LOOSE, _GOOD_YIELD = 1.1, 0.9
 _YIELD = ("device_yield", "undecided", "yield_low", "yield_high")
 
 
-def run(settings: Settings) -> Outcome:
+def run(settings: Settings) -> TaskOutput:
     """Is no fine tuning needed? Working ranges, and the yield under random variation."""
     names = settings.size(PARAMETERS, ("coupling",))
     factors = settings.size(FACTORS, (1.1,))
@@ -88,7 +88,7 @@ def run(settings: Settings) -> Outcome:
         .assign_coords(parameter=list(PARAMETERS)),
     }
     warned = sum(bool(one.warning) for one in (*trials, *population))
-    return Outcome(_draw(summary, factors[-1]), data, _findings(summary, devices, warned))
+    return TaskOutput(_draw(summary, factors[-1]), data, _findings(summary, devices, warned))
 
 
 def bracket(works: Callable[[float], bool | None], factors: Sequence[float]) -> tuple[float, float]:
@@ -111,7 +111,7 @@ def _narrowest_first(summary: xr.Dataset) -> xr.Dataset:
     return summary.isel(parameter=np.lexsort((reach.sum(axis=1), reach.min(axis=1).round(9))))
 
 
-def _findings(summary: xr.Dataset, devices: int, warned: int) -> list[Finding]:
+def _findings(summary: xr.Dataset, devices: int, warned: int) -> list[Claim]:
     summary = _narrowest_first(summary)
     tight = (abs(np.log(summary.fails_at)) < math.log(_LOOSE) + 1e-9).any("side")
     loose = (abs(np.log(summary.works_at)) > math.log(_LOOSE) - 1e-9).all("side")
@@ -125,7 +125,7 @@ def _findings(summary: xr.Dataset, devices: int, warned: int) -> list[Finding]:
     note = f". Undecided: {', '.join(unknown)}" if len(unknown) else ""
     note += f". The solver warned in {warned} trials; see the data" if warned else ""
     findings = [
-        Finding(
+        Claim(
             "No fine tuning: each parameter alone may be off by 10%",
             f"{int(tight.sum())} of {tight.size} may not{': ' if listed else ''}{listed}{note}",
             False if tight.any() else True if loose.all() else None,
@@ -134,7 +134,7 @@ def _findings(summary: xr.Dataset, devices: int, warned: int) -> list[Finding]:
     for spread in SPREADS:
         share, unsure, low, high = (summary[name].sel(spread=spread).item() for name in _YIELD)
         findings.append(
-            Finding(
+            Claim(
                 f"{_GOOD_YIELD:.0%} of devices work if all parameters scatter by {spread:.0%}",
                 f"{share:.0%} of {devices} work and {unsure:.0%} are undecided "
                 f"(95% interval {low:.0%} to {high:.0%})",

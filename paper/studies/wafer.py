@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fcblock import AccuracyWarning, Circuit, analysis, presets
 from paper import neuron
-from paper.estimates import Estimate
+from paper.estimates import Uncertain
 from paper.neuron import DEFAULTS, I_OFF, I_ON
 from paper.studies.trial import Trial
 from paper.studies.tuning import PARAMETERS
@@ -29,9 +29,9 @@ _TRAP = 1e-4
 
 class Probe(NamedTuple):
     trial: Trial
-    input_off_rate: Estimate
+    input_off_rate: Uncertain
     """Johnson noise could fire the input line by itself, and would then do so when OFF too."""
-    power: Estimate
+    power: Uncertain
     """Of the input and both supplies, when ON."""
 
 
@@ -66,8 +66,8 @@ def probe(
         run = settings.simulate(purpose, wafer, duration=duration, warmup=_WARMUP, spikes=spikes)
     warning = " ".join(dict.fromkeys(str(warning.message) for warning in caught))
 
-    def by_name(result: Any, name: str) -> dict[str, Estimate]:
-        pairs = map(Estimate, result[name].values, result[f"{name}_error"].values)
+    def by_name(result: Any, name: str) -> dict[str, Uncertain]:
+        pairs = map(Uncertain, result[name].values, result[f"{name}_error"].values)
         return dict(zip(result[result[name].dims[0]].values, pairs, strict=True))
 
     rate, flow = by_name(analysis.firing_rates(run), "firing_rate"), by_name(run, "current")
@@ -87,6 +87,6 @@ def probe(
         terms.append(mean[f"{on}.in"].times(I_ON))
         power = sum(term.value for term in terms)
         error = sum(term.error for term in terms)  # They rise and fall together.
-        return Probe(trial, rate[f"{off}.in"], Estimate(power, error))
+        return Probe(trial, rate[f"{off}.in"], Uncertain(power, error))
 
     return [of(device, f"on{index}", f"off{index}") for index, device in enumerate(devices)]

@@ -38,7 +38,7 @@ class DataSet(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class Readings:
     """*Readings* are the measured numbers. Repeats of one *setting* share a solution."""
 
     columns: dict[str, Floats]
@@ -56,15 +56,15 @@ class Table:
     def reading_owner(self) -> Integers:
         return self.owner[self.setting]
 
-    def take(self, settings: Integers) -> "Table":
+    def take(self, settings: Integers) -> "Readings":
         """With only these settings, which must be in rising order."""
         kept = np.isin(self.setting, settings)
         columns = {name: values[settings] for name, values in self.columns.items()}
         setting = np.searchsorted(settings, self.setting[kept])
         owner = self.owner[settings]
-        return Table(columns, self.units, owner, setting, self.value[kept], self.error[kept])
+        return Readings(columns, self.units, owner, setting, self.value[kept], self.error[kept])
 
-    def thinned(self, count: int, random: np.random.Generator) -> "Table":
+    def thinned(self, count: int, random: np.random.Generator) -> "Readings":
         """At most `count` settings of each data set, which favour peaks so as to miss none."""
         means = np.bincount(self.setting, self.value) / np.bincount(self.setting)
         chosen = []
@@ -219,7 +219,7 @@ def _errors(circuit: Circuit, data: xr.DataArray, unit: str, error: Any) -> Floa
 
 def tabulate(
     circuit: Circuit, sets: Sequence[DataSet], fixed: Mapping[str, Value], also: Sequence[str]
-) -> Table:
+) -> Readings:
     """`also` names parameters that need a column even if no data set has them as a coordinate."""
     scales, units = scales_of(circuit), {}
     parts: dict[str, list[Floats]] = {}
@@ -250,7 +250,7 @@ def tabulate(
     rows = np.column_stack([owners, *(np.concatenate(part) for part in parts.values())])
     rows, setting = np.unique(rows, axis=0, return_inverse=True)
     errors = [np.full(len(s.used), np.nan) if s.error is None else s.error[s.used] for s in sets]
-    return Table(
+    return Readings(
         dict(zip(parts, np.ascontiguousarray(rows.T[1:]), strict=True)),
         units,
         rows[:, 0].astype(int),

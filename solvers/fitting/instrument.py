@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from solvers.fitting.data import Table
+from solvers.fitting.data import Readings
 from solvers.fitting.device import Device
 from solvers.linear.types import Floats, Integers
 
@@ -60,7 +60,9 @@ class Instrument:
     def on(self, **how: Any) -> "Instrument":
         return dataclasses.replace(self, device=dataclasses.replace(self.device, **how))
 
-    def tuned(self, values: Mapping[str, Floats], table: Table, most_phases: int) -> "Instrument":
+    def tuned(
+        self, values: Mapping[str, Floats], table: Readings, most_phases: int
+    ) -> "Instrument":
         """With a step and phases that resolve kT, for these values of the unknowns."""
         if not self.bias:
             return self
@@ -79,7 +81,7 @@ class Instrument:
         return dataclasses.replace(self, step=self.step / 2, phases=2 * self.phases)
 
     def columns(
-        self, values: Mapping[str, Floats], table: Table
+        self, values: Mapping[str, Floats], table: Readings
     ) -> tuple[dict[str, Floats], dict[str, Floats]]:
         """The circuit's parameters and the instrument's own, for each candidate and setting.
 
@@ -96,7 +98,7 @@ class Instrument:
             own[MODULATION] = own[MODULATION] * np.abs(own.get(self.bias + SCALE, 1))
         return columns, own
 
-    def read(self, values: Mapping[str, Floats], table: Table) -> Floats:
+    def read(self, values: Mapping[str, Floats], table: Readings) -> Floats:
         """[candidate, setting] In each data set's unit."""
         columns, own = self.columns(values, table)
         owner = np.resize(table.owner, len(next(iter(columns.values()))))
@@ -176,7 +178,7 @@ class Instrument:
         bias[rows] = current[rows] = np.nan
         return bias, current
 
-    def inner_columns(self, values: Mapping[str, Floats], table: Table) -> dict[str, Floats]:
+    def inner_columns(self, values: Mapping[str, Floats], table: Readings) -> dict[str, Floats]:
         """The parameters that reach the circuit, for one candidate."""
         columns, own = self.columns({name: x[None] for name, x in values.items()}, table)
         if RESISTANCE in own:
@@ -184,7 +186,7 @@ class Instrument:
             columns[self.bias] = self._loaded(columns, table.owner, load)[0]
         return columns
 
-    def may_switch(self, values: Mapping[str, Floats], table: Table) -> bool:
+    def may_switch(self, values: Mapping[str, Floats], table: Readings) -> bool:
         """Whether a negative conductance outweighs the resistor's, so the bias is not unique."""
         columns, own = self.columns({name: x[None] for name, x in values.items()}, table)
         if RESISTANCE not in own:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from fcblock.errors import InputError
-from solvers.fitting.data import Table
+from solvers.fitting.data import Readings
 from solvers.fitting.instrument import Instrument
 from solvers.fitting.unknowns import Unknown, count_slots, values_at
 from solvers.linear.types import Floats
@@ -46,7 +46,7 @@ class Objective:
     instrument: Instrument
     unknowns: Sequence[Unknown]
     linear: Linear
-    table: Table
+    table: Readings
     sigma: Floats
     """[reading]"""
     is_soft: bool = False

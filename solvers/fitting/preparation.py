@@ -19,7 +19,7 @@ from fcblock.units.conversion import factor, unit_size
 from fcblock.units.kinds import Value
 from fcblock.units.notation import with_unit
 from fcblock.units.values import literal
-from solvers.fitting.data import DataSet, Table, tabulate
+from solvers.fitting.data import DataSet, Readings, tabulate
 from solvers.fitting.device import Device
 from solvers.fitting.instrument import (
     LINEAR,
@@ -37,9 +37,9 @@ from solvers.linear.types import Floats
 _SEARCH_PHASES = 12
 
 
-class Problem(NamedTuple):
+class FitProblem(NamedTuple):
     sets: Sequence[DataSet]
-    table: Table
+    table: Readings
     instrument: Instrument
     unknowns: list[Unknown]
     linear: Linear
@@ -59,7 +59,7 @@ def prepare(
     separate: Any,
     params: Mapping[str, Value],
     bias: str | None,
-) -> Problem:
+) -> FitProblem:
     coordinates = list(dict.fromkeys(name for each in sets for name in each.settings))
     reserved = instrument_names([*coordinates, bias or "bias"])
     reserved = [name for name in reserved if name not in circuit.parameters]
@@ -133,7 +133,7 @@ def prepare(
         0.0 if any(each.name == name for each in linear) else given.get(name, (default, ""))[0]
         for name, default in (("gain", 1.0), ("offset", 0.0))
     )
-    return Problem(
+    return FitProblem(
         sets,
         table,
         instrument,
@@ -217,7 +217,7 @@ def _factor(
     return factor(scales, unit, device.units[coordinate], kind, name)
 
 
-def _polarity(instrument: Instrument, middle: dict[str, float], table: Table) -> Floats:
+def _polarity(instrument: Instrument, middle: dict[str, float], table: Readings) -> Floats:
     """[data set] The sign of its current at a positive bias that is beyond any blockade."""
     bias, signs = instrument.bias, np.zeros(len(instrument.contact))
     reach = max(np.abs(table.columns.get(bias, 0)).max(), 1000 * instrument.step)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from fcblock.errors import SolverError
-from solvers.fitting.data import Table
+from solvers.fitting.data import Readings
 from solvers.fitting.objective import GRID_STEP, STEP, Minimum, Objective
-from solvers.fitting.preparation import Problem
+from solvers.fitting.preparation import FitProblem
 from solvers.fitting.refinement import refine
-from solvers.fitting.report import Report
+from solvers.fitting.report import FitSummary
 from solvers.fitting.search import search
 from solvers.fitting.steps import Steps
 from solvers.fitting.uncertainty import is_systematic, neighbour_correlation
@@ -18,7 +18,7 @@ _FEWEST_SETTINGS, _FEWEST_PER_SET = 96, 32
 _CHECKED_SETTINGS = 2000
 
 
-def run_fit(problem: Problem, effort: float, seed: int, steps: Steps) -> Report:
+def run_fit(problem: FitProblem, effort: float, seed: int, steps: Steps) -> FitSummary:
     random, table, sets = np.random.default_rng(seed), problem.table, len(problem.sets)
     count = max(_FEWEST_SETTINGS, _SETTINGS_PER_UNKNOWN * len(problem.unknowns))
     rough = _rough(problem, table.thinned(max(count // sets, _FEWEST_PER_SET), random))
@@ -40,10 +40,10 @@ def run_fit(problem: Problem, effort: float, seed: int, steps: Steps) -> Report:
             )
         hits = minima[0].hits
     objective, minima = refine(rough.on(workers=steps.workers), minima, table, random, steps)
-    return Report(problem, objective, minima, hits)
+    return FitSummary(problem, objective, minima, hits)
 
 
-def _rough(problem: Problem, table: Table) -> Objective:
+def _rough(problem: FitProblem, table: Readings) -> Objective:
     """No error counts as below 1% of the signal: far from the fit, the tails would mislead."""
     sigma = np.hypot(np.nan_to_num(table.error), table.spread() / 100)
     step = GRID_STEP if problem.has_wires else STEP

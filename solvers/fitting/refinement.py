@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fcblock.errors import SolverError
-from solvers.fitting.data import Table
+from solvers.fitting.data import Readings
 from solvers.fitting.objective import Minimum, Objective
 from solvers.fitting.search import merged
 from solvers.fitting.steps import Steps
@@ -32,7 +32,7 @@ _REWEIGHTINGS = 4
 def refine(
     rough: Objective,
     minima: Sequence[Minimum],
-    table: Table,
+    table: Readings,
     random: np.random.Generator,
     steps: Steps,
 ) -> tuple[Objective, list[Minimum]]:
@@ -77,7 +77,7 @@ def _descend(tolerance: float, objective: Objective, start: Floats) -> list:
     return list(objective.descend(start, tolerance, _EVALUATIONS)[:3])
 
 
-def _weighted(objective: Objective, table: Table, place: Floats) -> Objective:
+def _weighted(objective: Objective, table: Readings, place: Floats) -> Objective:
     """Where errors are unknown, they are the scatter of each data set about the model."""
     values = values_at(objective.unknowns, place)
     instrument = objective.instrument.tuned(values, table, _MOST_PHASES)

@@ -10,7 +10,7 @@ from scipy import special
 
 from fcblock.errors import AccuracyWarning
 from solvers.fitting.objective import Minimum, Objective
-from solvers.fitting.preparation import Problem
+from solvers.fitting.preparation import FitProblem
 from solvers.fitting.refinement import NOISE_FLOOR
 from solvers.fitting.uncertainty import is_systematic, neighbour_correlation, spread_of
 from solvers.fitting.unknowns import Unknown, values_at
@@ -47,7 +47,7 @@ class Slot(NamedTuple):
     unit: str
 
 
-def slots_of(problem: Problem) -> list[Slot]:
+def slots_of(problem: FitProblem) -> list[Slot]:
     slots = []
     for each in (*problem.unknowns, *problem.linear.unknowns):
         is_linear = any(each is other for other in problem.linear.unknowns)
@@ -70,11 +70,11 @@ def listing(slots: Sequence[Slot], values: Floats) -> str:
     return ", ".join(f"{slot.label} = {value:.4g} {slot.unit}".rstrip() for slot, value in pairs)
 
 
-class Report:
+class FitSummary:
     """`hits` is None if there was no search."""
 
     def __init__(
-        self, problem: Problem, objective: Objective, minima: Sequence[Minimum], hits: int | None
+        self, problem: FitProblem, objective: Objective, minima: Sequence[Minimum], hits: int | None
     ) -> None:
         self.problem, self.objective, self.best, self.hits = problem, objective, minima[0], hits
         table, place, sigma = objective.table, self.best.place, objective.sigma

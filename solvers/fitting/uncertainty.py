@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import spatial
 
-from solvers.fitting.data import Table
+from solvers.fitting.data import Readings
 from solvers.linear.types import Floats
 
 _SINGULAR = 1e-5
@@ -46,7 +46,7 @@ def spread_of(jacobian: Floats, residuals: Floats | None, floor: Floats) -> Spre
     return Spread(uneven if is_uneven else covariance, is_open, is_uneven)
 
 
-def neighbour_correlation(table: Table, residuals: Floats) -> tuple[float, float]:
+def neighbour_correlation(table: Readings, residuals: Floats) -> tuple[float, float]:
     """How alike the residuals of neighbouring settings are, and that number's standard error.
 
     Near 0 they are noise. Near 1 the model misses something, or the noise drifts.

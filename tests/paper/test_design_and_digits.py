@@ -10,7 +10,7 @@ import pytest
 import solvers
 from fcblock import InputError, presets
 from fcblock.compile.netlist import flatten
-from paper.estimates import Estimate
+from paper.estimates import Uncertain
 from paper.neuron import I_ON
 from paper.studies import design_space, digits, digits_network, digits_training, search, wafer
 from paper.studies.trial import Trial
@@ -56,8 +56,8 @@ def test_devices_on_a_wafer_keep_their_own_values():
 
 
 def test_a_line_that_noise_fires_scores_badly():
-    rate, none = Estimate(1e-5, 0), Estimate(0, 0)
-    trial = Trial(rate, rate, rate, none, Estimate(1, 0), none)
+    rate, none = Uncertain(1e-5, 0), Uncertain(0, 0)
+    trial = Trial(rate, rate, rate, none, Uncertain(1, 0), none)
     assert search.score(wafer.Probe(trial, none, none)) > 0.9
     assert search.score(wafer.Probe(trial, rate, none)) < -0.5
 

@@ -9,7 +9,7 @@ import fcblock
 import solvers
 import validation
 from paper import figures
-from paper.estimates import Estimate, all_of, mean_of
+from paper.estimates import Uncertain, all_of, mean_of
 from paper.figures import dynamics
 from paper.tasks import Settings
 
@@ -119,10 +119,10 @@ def test_the_schematics_name_the_parts_and_their_values():
 
 def test_estimates():
     assert mean_of([1, 2, 3, 6]) == pytest.approx((3, np.sqrt(14 / 12)), rel=1e-6, abs=0)
-    assert Estimate(6, 1.8).over(Estimate(2, 0.8)) == pytest.approx((3, 1.5), rel=1e-6, abs=0)
-    assert [Estimate(3, 1).exceeds(limit) for limit in (0, 2, 6)] == [True, None, False]
-    assert [Estimate(3, 1).is_below(limit) for limit in (0, 2, 6)] == [False, None, True]
-    assert Estimate(1, 1).over(Estimate(0, 0)).exceeds(0) is None
+    assert Uncertain(6, 1.8).over(Uncertain(2, 0.8)) == pytest.approx((3, 1.5), rel=1e-6, abs=0)
+    assert [Uncertain(3, 1).exceeds(limit) for limit in (0, 2, 6)] == [True, None, False]
+    assert [Uncertain(3, 1).is_below(limit) for limit in (0, 2, 6)] == [False, None, True]
+    assert Uncertain(1, 1).over(Uncertain(0, 0)).exceeds(0) is None
     assert [all_of(True, True), all_of(True, None), all_of(None, False)] == [True, None, False]
-    assert str(Estimate(-1.2345e-5, 6.7e-8)) == "(-1.2345 ± 0.0067)e-5"
-    assert str(Estimate(180.4, 12)) == "180 ± 12"
+    assert str(Uncertain(-1.2345e-5, 6.7e-8)) == "(-1.2345 ± 0.0067)e-5"
+    assert str(Uncertain(180.4, 12)) == "180 ± 12"

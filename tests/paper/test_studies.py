@@ -9,7 +9,7 @@ import pytest
 import fcblock
 import solvers
 from paper import studies
-from paper.estimates import Estimate, estimate, ratio_of
+from paper.estimates import Uncertain, estimate, ratio_of
 from paper.studies import memory, threshold, timing, tuning
 from paper.studies.trial import Trial
 from paper.tasks import Settings
@@ -169,17 +169,17 @@ def test_a_wrong_name_is_refused(tmp_path, capsys):
     ("changes", "verdict"),
     [
         ({}, True),
-        ({"input_rate": Estimate(5e-7, 1e-7)}, False),
-        ({"on_rate": Estimate(1.1e-6, 1e-7)}, None),
-        ({"on_rate": Estimate(0, 1e-8)}, False),
-        ({"on_current": Estimate(0, 0)}, False),
-        ({"off_voltage": Estimate(0.1, 0.01)}, False),
-        ({"off_rate": Estimate(1e-7, 3e-7), "off_voltage": Estimate(0.01, 0.001)}, None),
+        ({"input_rate": Uncertain(5e-7, 1e-7)}, False),
+        ({"on_rate": Uncertain(1.1e-6, 1e-7)}, None),
+        ({"on_rate": Uncertain(0, 1e-8)}, False),
+        ({"on_current": Uncertain(0, 0)}, False),
+        ({"off_voltage": Uncertain(0.1, 0.01)}, False),
+        ({"off_rate": Uncertain(1e-7, 3e-7), "off_voltage": Uncertain(0.01, 0.001)}, None),
     ],
 )
 def test_a_neuron_works_only_if_every_requirement_is_clearly_met(changes, verdict):
-    rate = Estimate(4e-6, 2e-7)
-    good = Trial(rate, rate, rate, Estimate(0, 1e-8), Estimate(0.2, 0.01), Estimate(0, 0))
+    rate = Uncertain(4e-6, 2e-7)
+    good = Trial(rate, rate, rate, Uncertain(0, 1e-8), Uncertain(0.2, 0.01), Uncertain(0, 0))
     assert good._replace(**changes).works is verdict
 
 

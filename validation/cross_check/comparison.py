@@ -45,7 +45,7 @@ MAX_POINTS = 1000
 _NEED_TRANSPORT = ("fano", "cumulants", "heat", "conductance")
 
 
-class Plan(NamedTuple):
+class ComparisonSettings(NamedTuple):
     """What to compare at each point."""
 
     quantities: tuple[str, ...] | None
@@ -156,7 +156,9 @@ def compare(
         chosen = _chosen(quantities, conductance, is_driven(case.model))
         group = ", ".join(f"{name} = {_shown(point[name])}" for name in sweep.swept)
         with _collected_warnings() as remarks:
-            plan = Plan(chosen, budget, length, contacts, conductance, initial, equation)
+            plan = ComparisonSettings(
+                chosen, budget, length, contacts, conductance, initial, equation
+            )
             found = compare_case(case, plan, remarks)
         findings += grouped(group, found)
         notes += [f"{group}: {remark}" if group else remark for remark in remarks]
@@ -211,7 +213,7 @@ def _obstacles(case: Case, parameter: str) -> dict[str, str]:
     return obstacles
 
 
-def compare_case(case: Case, plan: Plan, notes: list[str]) -> list[Finding]:
+def compare_case(case: Case, plan: ComparisonSettings, notes: list[str]) -> list[Finding]:
     """The findings at one point. What the reader must know beside them is added to `notes`."""
     contacts = chosen_contacts(plan.contacts, case.model.contacts)
     if plan.approach.is_coherent:
@@ -277,7 +279,7 @@ def compare_case(case: Case, plan: Plan, notes: list[str]) -> list[Finding]:
 
 
 def _with_free_wires(
-    case: Case, plan: Plan, contacts: Sequence[str], notes: list[str]
+    case: Case, plan: ComparisonSettings, contacts: Sequence[str], notes: list[str]
 ) -> list[Finding]:
     experiment = FreeExperiment(case, contacts, plan.initial, plan.duration, plan.events)
     findings = []

@@ -21,7 +21,7 @@ def franck_condon(q: NDArray, other: NDArray, coupling: float) -> Floats:
     return factorials * float(coupling) ** (2 * (high - low)) * laguerre**2
 
 
-class Molecule(NamedTuple):
+class VibratingLevel(NamedTuple):
     epsilon: float
     """The bare energy."""
     repulsion: float

@@ -11,7 +11,7 @@ from fcblock.units.kinds import check_number
 from solvers.api.trajectories import choose_seed
 from solvers.execution.executors import worker_count
 from validation.cross_check.case import Case
-from validation.cross_check.comparison import QUICK, Plan, compare_case
+from validation.cross_check.comparison import QUICK, ComparisonSettings, compare_case
 from validation.cross_check.free_wires import FreeExperiment
 from validation.reference.ensemble_checks import check_master_equation
 from validation.reference.law_checks import check_laws
@@ -81,7 +81,7 @@ def check_transistors(seed: int, workers: int | None, effort: float = 1) -> list
     findings = []
     for index, (name, (params, events)) in enumerate(_TRANSISTORS.items()):
         case = Case(presets.transistor(), params, (seed, index), workers)
-        plan = Plan(QUICK, effort * events, contacts="fc.source")
+        plan = ComparisonSettings(QUICK, effort * events, contacts="fc.source")
         values = ", ".join(f"{key} = {value:g}" for key, value in params.items())
         findings += grouped(f"Transistor, {name}: {values}", compare_case(case, plan, []))
     return findings

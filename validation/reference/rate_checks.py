@@ -78,7 +78,7 @@ def deviation(name: str, found: Floats, expected: Floats, floor: Any = 0.0) -> F
 def _spectrum(coupling: float) -> Iterator[Finding]:
     spectrum = compile_circuit(presets.transistor(coupling=coupling)).spectra[0]
     n, q = spectrum.electrons, np.rint(spectrum.vibrons).astype(int)
-    energy = formulae.Molecule(coupling**2, 500, coupling).energy(n, q)
+    energy = formulae.VibratingLevel(coupling**2, 500, coupling).energy(n, q)
     yield deviation(f"energies, λ = {coupling}", spectrum.energy, energy, 1.0)
     overlaps = formulae.franck_condon(q[n == 1, None], q[n == 0], coupling)
     found = spectrum.tunneling[0][np.ix_(n == 1, n == 0)]
@@ -98,7 +98,7 @@ def _sum_rules() -> Iterator[Finding]:
 def _transistor() -> Iterator[Finding]:
     values = {"bias": 3, "gate": 0.2, "level": -0.1, "gamma_drain": 0.6, "relaxation": 0.01}
     compiled = Compiled(presets.transistor(**values))
-    molecule = formulae.Molecule(values["level"] + 4**2, 500, 4)
+    molecule = formulae.VibratingLevel(values["level"] + 4**2, 500, 4)
     n, q = compiled.electrons("fc"), compiled.vibrons("fc")
     for side, gamma, voltage in (("source", 1, 1.5), ("drain", values["gamma_drain"], -1.5)):
         envelope, overlaps = molecule.tunneling(n, q, values["gate"], voltage, 0.05)
@@ -119,7 +119,7 @@ def _neuron() -> Iterator[Finding]:
         ("aux1", 0, (p["V_bias2"], v_out)),
         ("aux2", 0, (p["V_bias2"], v_in)),
     ):
-        molecule = formulae.Molecule(
+        molecule = formulae.VibratingLevel(
             p[f"epsilon_{name}"], p[f"U_{name}"], coupling, p["vibron_energy"]
         )
         state = compiled.electrons(name), compiled.vibrons(name), potentials[name][:, None]
@@ -168,7 +168,7 @@ def _detailed_balance() -> Iterator[Finding]:
         presets.transistor(level=-0.4, coupling=2, charging=9, kT=0.5, relaxation=0.1)
     )
     n, q = compiled.electrons("fc"), compiled.vibrons("fc")
-    weight = (1 + (n == 1)) * np.exp(-formulae.Molecule(3.6, 9, 2).energy(n, q) / 0.5)
+    weight = (1 + (n == 1)) * np.exp(-formulae.VibratingLevel(3.6, 9, 2).energy(n, q) / 0.5)
     flux = weight[:, None] * (compiled.rates("fc.source") + compiled.rates(None))
     yield deviation("detailed balance", flux, flux.T)
 
