@@ -16,13 +16,22 @@ def closed_classes(
     network: Network, possible: NDArray[np.bool_], start: int | None = None
 ) -> list[Integers]:
     """The closed classes that `start` can reach by `possible` transitions, as sorted states."""
-    origin, target = network.moves.origin[possible], network.moves.target[possible]
-    graph = _graph(origin, target, network.size)
-    count, label = connected_components(graph, connection="strong")
+    ends = network.moves.origin[possible], network.moves.target[possible]
+    shape = network.size, network.size
+    return closed_classes_of(sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape), start)
+
+
+def closed_classes_of(graph: sparse.sparray, start: int | None = None) -> list[Integers]:
+    """The same for a matrix [origin, target] with an entry for each possible move."""
+    # Reversing all moves leaves the components as they are, and saves converting the matrix.
+    count, label = connected_components(
+        graph.T if graph.format == "csc" else graph, connection="strong"
+    )
     if count == 1:
-        return [np.arange(network.size)]
+        return [np.arange(len(label))]
+    origin, target = (label[ends] for ends in graph.tocoo(copy=False).coords)
     closed = np.ones(count, dtype=bool)
-    closed[label[origin[label[origin] != label[target]]]] = False
+    closed[origin[origin != target]] = False
     if start is not None:
         reached = breadth_first_order(graph, start, return_predecessors=False)
         closed &= np.bincount(label[reached], minlength=count) > 0
@@ -85,7 +94,3 @@ def common(values: Floats, starts: Integers, tolerance: float, floor: float = 0.
     largest = size.max(axis=tuple(range(1, size.ndim)), keepdims=True, initial=0)
     slack = tolerance * size + floor * largest + SMALLEST_CURRENT
     return np.where(most <= least + slack, values[starts], np.nan)
-
-
-def _graph(origin: NDArray, target: NDArray, size: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(origin), bool), (origin, target)), shape=(size, size))

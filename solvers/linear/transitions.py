@@ -1,7 +1,7 @@
 """The one table of moves between states, which all compiled code reads."""
 
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,10 @@ class Transitions(NamedTuple):
 
     def select(self, which: NDArray) -> "Transitions":
         return Transitions(*(column[which] for column in self))
+
+    def joined(self, other: "Transitions") -> "Transitions":
+        pairs: list[Any] = list(zip(self, other, strict=True))
+        return Transitions._make(np.concatenate(pair) for pair in pairs)
 
     def starts(self, size: int) -> Integers:
         """[state + 1] Where the transitions out of each state begin, if sorted by origin."""

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -178,7 +178,6 @@ class Box:
 def _hops(chain: Chain) -> tuple[Integers, Transitions]:
     """The transitions and the escapes together, as `Tables` wants them."""
     escapes = chain.escapes._replace(target=-1 - 2 * AXES - chain.escapes.target)
-    pairs: list[Any] = list(zip(chain.transitions, escapes, strict=True))
-    hops = Transitions._make(np.concatenate(pair) for pair in pairs)
+    hops = chain.transitions.joined(escapes)
     hops = hops.select(np.argsort(hops.origin, kind="stable"))
     return hops.starts(chain.size), hops

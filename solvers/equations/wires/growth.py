@@ -13,20 +13,18 @@ from solvers.equations.formulation import SteadyRequest
 from solvers.equations.rates.chain import Chain
 from solvers.equations.wires import kernels
 from solvers.equations.wires.grid import Axis, Box, charges_at, renumbering, too_large
-from solvers.equations.wires.measures import Goal, Measures, Traffic, measure, traffic
+from solvers.equations.wires.measures import Goal, Measures, measure, traffic
 from solvers.equations.wires.motion import AXES, Motion
-from solvers.equations.wires.stationary import TruncatedSolution
+from solvers.linear.growth import Cutoff, Ending, Growth, Loss
 from solvers.linear.transitions import Transitions, sum_by
+from solvers.linear.truncation import TruncatedSolution
 from solvers.linear.types import Floats, Integers
 
 MAX_STATES = 1_500_000
 MAX_LINKS = 30_000_000
 LEAST_FLUX = 1e-200
 
-_MAX_ROUNDS = 60
-_PATIENT_ROUNDS = 3
 _WIDENINGS = 4
-_SLACK = 3  # A near miss is not worth another round.
 _ISLAND_REACH = 4
 _SOLVER_SHARE = 0.01  # Of rtol.
 
@@ -78,6 +76,8 @@ class TruncatedDistribution(NamedTuple):
 
 
 class GridSolution(NamedTuple):
+    """The stationary state on one grid, and its currents and means."""
+
     kept: TruncatedDistribution
     measures: Measures
     share: float
@@ -92,13 +92,13 @@ class GridSolver:
         model = motion.model
         self._is_island = model.site_spectrum == ISLAND
         self._walls = np.zeros((AXES + len(model.sites), 2), dtype=np.int64)
-        self._is_wall = np.zeros(self._walls.shape, dtype=bool)
+        self.is_wall = np.zeros(self._walls.shape, dtype=bool)
         islands = [model.sites[site] for site in np.flatnonzero(self._is_island)]
         for name, ends in (request.ranges or {}).items():
             if name not in islands:
                 raise unknown_name("island", name, islands, "island_ranges")
             row = AXES + model.sites.index(name)
-            self._walls[row], self._is_wall[row] = ends, True
+            self._walls[row], self.is_wall[row] = ends, True
 
     def seed(
         self, axes: Sequence[Axis], like: TruncatedDistribution | None
@@ -106,7 +106,7 @@ class GridSolver:
         """One state at the axes' origins: the likeliest of `like`, or the initial one."""
         state = like.chain.states[like.states[like.likeliest]] if like else self.motion.start
         place = np.append(np.zeros(AXES, dtype=np.int64), state)
-        place = np.where(self._is_wall[:, 0], np.clip(place, *self._walls.T), place)
+        place = np.where(self.is_wall[:, 0], np.clip(place, *self._walls.T), place)
         reach = np.append(np.zeros(AXES, dtype=np.int64), _ISLAND_REACH * self._is_island)
         chain = self._box(axes, place - reach, place + reach, like.chain if like else None).chain
         states = np.array([chain.index(place[AXES:])])
@@ -115,7 +115,7 @@ class GridSolver:
         )
 
     def _box(self, axes: Sequence[Axis], low: Integers, high: Integers, chain: Chain | None) -> Box:
-        low, high = np.where(self._is_wall, self._walls, np.column_stack([low, high])).T
+        low, high = np.where(self.is_wall, self._walls, np.column_stack([low, high])).T
         return Box(self.motion, axes, low, high, chain)
 
     def _around(self, kept: TruncatedDistribution) -> Box:
@@ -139,110 +139,111 @@ class GridSolver:
         self, kept: TruncatedDistribution, share: float, limit: int = MAX_STATES
     ) -> GridSolution:
         """Add states until the flux that is left out is below `share` of the smallest current."""
-        box, budget, caution = self._around(kept), kept.budget, 1.0
-        if not budget:
-            strength = self.motion.model.strength
-            budget = 1e-3 * share * (strength.max(initial=0) or 1)
-        for attempt in range(_MAX_ROUNDS):
-            self.request.check_interrupt()
-            # A first pass misses the flux that circles, so a slow search looks ever further ahead.
-            haste = 1e-4 ** max(attempt - _PATIENT_ROUNDS, 0)
-            per_state = caution / (50 + 0.02 * len(kept.states))
-            keep = (kept.outflow > 0.5 * budget * per_state) | (kept.probability > share)
-            sought = max(budget * haste, LEAST_FLUX)
-            box, keys, guess = self._spread(
-                box, kept.select(keep), (budget, sought), per_state, limit
+        growth = _GridGrowth(self, self._around(kept), kept, share, limit)
+        strongest = self.motion.model.strength.max(initial=0) or 1
+        ending = growth.grow(kept.budget or 1e-3 * share * strongest)
+        if ending is Ending.FULL:
+            raise too_large(self.motion, f"over {MAX_STATES:,} states")
+        if ending is Ending.UNSETTLED:
+            raise SolverError(
+                "The range of the wires' voltages kept changing, so there may be no steady state. "
+                "Use solvers.simulate, or hold the wires."
             )
-            links, left_out = self._link(box, keys, guess, sought * per_state)
-            tolerance = _SOLVER_SHARE * self.goal.rtol * kept.resolution
-            found = TruncatedSolution(links, left_out[:, 0], guess, tolerance, self.request)
+        return GridSolution(growth.kept, growth.measures(), share)
 
-            flow = traffic(box.chain, links, found.probability, left_out[:, 0], self.goal)
-            allowed = max(share * flow.smallest, LEAST_FLUX)
-            before, places = len(kept.states), box.places(keys)
-            kept = (
-                TruncatedDistribution(
-                    box.axes, box.chain, *places, found.probability, found.outflow, allowed
-                )
-                ._replace(resolution=flow.resolution)
-                .select(found.states)
-            )
-            is_precise = found.error <= max(
-                3 * _SOLVER_SHARE * self.goal.rtol * flow.resolution, 1e-8
-            )
-            if flow.lost <= _SLACK * allowed and is_precise:
-                return GridSolution(
-                    kept, self._measured(box, keys, links, left_out, found, flow), share
-                )
-            if np.count_nonzero(kept.outflow > allowed * per_state) >= 0.9 * limit:
-                raise too_large(self.motion, f"over {MAX_STATES:,} states")
-            if budget <= 2 * allowed and len(kept.states) < 1.2 * before:
-                caution *= max(0.3 * allowed / max(flow.lost, allowed), 0.01)
-            budget = max(allowed, 1e-6 * budget)
-        raise SolverError(
-            "The range of the wires' voltages kept changing, so there may be no steady state. Use "
-            "solvers.simulate, or hold the wires."
+
+class _GridGrowth(Growth):
+    """Growth within a box of nodes, which widens as needed.
+
+    A grid is hundreds of moves across, and a solve is costly. So a compiled kernel goes on from
+    each new state with a guess at its probability, where `ListedGrowth` would solve again.
+    """
+
+    def __init__(
+        self, solver: GridSolver, box: Box, kept: TruncatedDistribution, share: float, limit: int
+    ) -> None:
+        self.solver, self.box, self.kept = solver, box, kept
+        self._share, self._limit = share, limit
+
+    @property
+    def size(self) -> int:
+        return len(self.kept.states)
+
+    def is_full(self, threshold: float) -> bool:
+        return bool(np.count_nonzero(self.kept.outflow > threshold) >= 0.9 * self._limit)
+
+    def widen(self, cutoff: Cutoff) -> None:
+        self.solver.request.check_interrupt()
+        kept, (total, ahead, per_state) = self.kept, cutoff
+        ahead = max(ahead, LEAST_FLUX)
+        stays = (kept.outflow > 0.5 * total * per_state) | (kept.probability > self._share)
+        self.box, self.keys, self._guess = self._spread(
+            kept.select(stays), (total, ahead), per_state
         )
+        self.links, self.left_out = self._link(ahead * per_state)
 
-    def _measured(
-        self,
-        box: Box,
-        keys: Integers,
-        links: Transitions,
-        left_out: Floats,
-        found: TruncatedSolution,
-        flow: Traffic,
-    ) -> Measures:
-        stopped = np.zeros(self._is_wall.shape)
-        stopped[self._is_wall] = found.probability @ left_out[:, 1:]
-        return measure(box, keys, links, found, flow, stopped[AXES:].sum(axis=1), self.request)
+    def solve(self) -> Loss:
+        box, request, goal = self.box, self.solver.request, self.solver.goal
+        left_out, tolerance = self.left_out[:, 0], _SOLVER_SHARE * goal.rtol
+        self.found = found = TruncatedSolution(
+            *(self.links, left_out, self._guess, tolerance * self.kept.resolution),
+            *(request.algorithm, request.check_interrupt),
+        )
+        self.flow = flow = traffic(box.chain, self.links, found.probability, left_out, goal)
+        allowed = max(self._share * flow.smallest, LEAST_FLUX)
+        self.kept = TruncatedDistribution(
+            *(box.axes, box.chain, *box.places(self.keys)),
+            *(found.probability, found.outflow, allowed, flow.resolution),
+        ).select(found.states)
+        return Loss(flow.lost, allowed, found.error <= max(3 * tolerance * flow.resolution, 1e-8))
+
+    def measures(self) -> Measures:
+        stopped = np.zeros(self.solver.is_wall.shape)
+        stopped[self.solver.is_wall] = self.found.probability @ self.left_out[:, 1:]
+        solution = self.box, self.keys, self.links, self.found, self.flow
+        return measure(*solution, stopped[AXES:].sum(axis=1), self.solver.request)
 
     def _spread(
-        self,
-        box: Box,
-        kept: TruncatedDistribution,
-        budgets: Sequence[float],
-        per_state: float,
-        limit: int,
+        self, kept: TruncatedDistribution, budgets: Sequence[float], per_state: float
     ) -> tuple[Box, Integers, Floats]:
         """A box that is wide enough, the keys to keep in it, and a guess at their probabilities.
 
         The `budgets` fall, so that the states that are needed get room before those further ahead.
         """
-        count = len(kept.states)
-        room = max(min(2 * count + 2000, limit), count)
+        box, count, is_wall = self.box, len(kept.states), self.solver.is_wall
+        room = max(min(2 * count + 2000, self._limit), count)
         for attempt in itertools.count():
             keys, guess = np.empty(room, dtype=np.int64), np.empty(room)
             keys[:count] = box.keys(kept.nodes, renumbering(kept.chain, box.chain)[kept.states])
             guess[:count], total = kept.probability, count
             for budget in dict.fromkeys(budgets):
-                escape = np.zeros(self._is_wall.shape)
+                escape = np.zeros(is_wall.shape)
                 total = kernels.spread(
                     *(box.tables, box.room_for_moves(), keys, guess, total),
                     *(budget * per_state, np.zeros(box.size), escape.ravel()),
                 )
-            sides = (escape > 0.05 * budgets[-1]) & ~self._is_wall
+            sides = (escape > 0.05 * budgets[-1]) & ~is_wall
             if not sides.any() or attempt == _WIDENINGS or (total == room and attempt):
                 break
             box = box.widened(sides)
         order = np.argsort(keys[:total])
         return box, keys[order], guess[order]
 
-    def _link(
-        self, box: Box, keys: Integers, guess: Floats, threshold: float
-    ) -> tuple[Transitions, Floats]:
+    def _link(self, threshold: float) -> tuple[Transitions, Floats]:
+        """The moves between the kept states, and the rates of the rest as `link_states` gives."""
+        box, keys, is_wall = self.box, self.keys, self.solver.is_wall
         most = int(box.degrees[keys % box.chain.size].sum())
         if most > 5 * MAX_LINKS:  # Most moves are too rare to keep, and take no memory.
-            raise too_large(self.motion, f"over {MAX_LINKS:,} transitions")
+            raise too_large(box.motion, f"over {MAX_LINKS:,} transitions")
         number_of = np.zeros(box.size, dtype=np.int32)
         number_of[keys] = 1 + np.arange(len(keys))
         origin, target, kind = np.empty((3, most), dtype=np.int32)
         links = Transitions(origin, target, kind, np.empty(most))
-        left_out = np.zeros((len(keys), 1 + self._is_wall.sum()))
+        left_out = np.zeros((len(keys), 1 + is_wall.sum()))
         count = kernels.link_states(
-            *(box.tables, box.room_for_moves(), keys, guess, number_of),
-            *(threshold, self._is_wall.ravel(), links, left_out),
+            *(box.tables, box.room_for_moves(), keys, self._guess, number_of),
+            *(threshold, is_wall.ravel(), links, left_out),
         )
         if count > MAX_LINKS:
-            raise too_large(self.motion, f"over {MAX_LINKS:,} transitions")
+            raise too_large(box.motion, f"over {MAX_LINKS:,} transitions")
         return Transitions._make(column[:count] for column in links), left_out

@@ -11,9 +11,9 @@ from solvers.equations.rates.chain import Chain
 from solvers.equations.rates.counters import Counters, find_counters
 from solvers.equations.rates.heat import excess_heat
 from solvers.equations.wires.grid import Box, charges_at
-from solvers.equations.wires.stationary import TruncatedSolution
 from solvers.linear.perturbation import chain_cumulants
 from solvers.linear.transitions import Transitions, sum_by
+from solvers.linear.truncation import TruncatedSolution
 from solvers.linear.types import Floats, Integers
 
 CANCELLED = 1e-6

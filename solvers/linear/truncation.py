@@ -1,22 +1,22 @@
-"""Solve the joint chain on the states that were kept, with nothing subtracted."""
+"""The stationary state of a rate equation of which only some states are kept."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fcblock.errors import SolverError
-from solvers.equations.formulation import SteadyRequest
 from solvers.linear import gth_banded, iterative
+from solvers.linear.closed_classes import closed_classes_of
 from solvers.linear.multigrid import FLOOR
 from solvers.linear.transitions import Transitions
 from solvers.linear.types import Floats, Integers
 
 RETURNED = 0.01
-"""This share of each left-out move leads to the likeliest state, so that leaving moves out never
-makes a trap. The rest of it does not happen."""
+"""This share of each left-out move leads to a likely state, the *anchor*, so that leaving moves out
+never makes a trap. The rest of it does not happen."""
 
 _ROUNDING = 1e-12
 _WORK_PER_LINK = 2000  # What iterating costs, in multiplications of an elimination.
@@ -27,8 +27,41 @@ _MAX_ORDERED = 400_000  # States, beyond which elimination is not even considere
 _MARGIN = 100  # The error, over the change in one cycle.
 
 
+class TruncatedRates:
+    """The `links` between the kept states, and a stand-in for the moves that are left out.
+
+    `left_out` [state] is the total rate of those moves.
+    """
+
+    def __init__(self, links: Transitions, left_out: Floats, anchor: int) -> None:
+        size, moving = len(left_out), links.origin != links.target
+        entries = (links.weight[moving], (links.target[moving], links.origin[moving]))
+        self.local = sparse.csr_array(entries, shape=(size, size))
+        """[target, origin] The rates of the links."""
+        del entries, moving
+        self.returns: Floats = RETURNED * left_out
+        """[state] The rate of the stand-in, which leads to the anchor."""
+        self.returns[anchor] = 0
+        ends = np.flatnonzero(self.returns).astype(np.int32)
+        back = sparse.csr_array((self.returns[ends], (0 * ends + anchor, ends)), (size, size))
+        self.gain = self.local + back
+        """[target, origin] Both together."""
+        classes = closed_classes_of(self.gain.T, anchor)
+        if len(classes) > 1:
+            raise SolverError(
+                f"The circuit can be trapped in {len(classes)} separate sets of states, so it has "
+                "no single steady state. Raise kT, or start in one of them with initial= of "
+                "solvers.steady_state or solvers.simulate."
+            )
+        self.recurrent = classes[0]
+        """The closed class that the anchor leads to. No other state keeps a probability."""
+
+
 class TruncatedSolution:
-    """The stationary state that the likeliest state of a `guess` leads to."""
+    """The stationary state that the likeliest state of a `guess` leads to, without subtraction.
+
+    `algorithm` is that of `steady_state`, and `tolerance` the relative error to iterate to.
+    """
 
     def __init__(
         self,
@@ -36,47 +69,39 @@ class TruncatedSolution:
         left_out: Floats,
         guess: Floats,
         tolerance: float,
-        request: SteadyRequest,
+        algorithm: str,
+        check_interrupt: Callable[[], None],
     ) -> None:
-        size, anchor = len(guess), int(guess.argmax())
-        moving = links.origin != links.target
-        entries = (links.weight[moving], (links.target[moving], links.origin[moving]))
-        local = sparse.csr_array(entries, shape=(size, size))
-        del entries, moving
-        returns = RETURNED * left_out
-        returns[anchor] = 0
-        ends = np.flatnonzero(returns).astype(np.int32)
-        gain = local + sparse.csr_array((returns[ends], (0 * ends + anchor, ends)), local.shape)
-
-        self.states = _closed_class(gain, anchor)
+        size, rates = len(guess), TruncatedRates(links, left_out, int(guess.argmax()))
+        self.states = rates.recurrent
         """Those that keep a probability."""
+        local, gain, returns = rates.local, rates.gain, rates.returns
+        del rates  # So that the whole matrices are freed if they are cut down.
         if len(self.states) < size:
             local, gain = (matrix[self.states][:, self.states] for matrix in (local, gain))
         self._size, self._gain, guess = size, gain, np.maximum(guess[self.states], FLOOR)
-        self._check_interrupt, self._target = (
-            request.check_interrupt,
-            max(tolerance / _MARGIN, iterative.TARGET),
-        )
+        self._check_interrupt = check_interrupt
+        self._target = max(tolerance / _MARGIN, iterative.TARGET)
         self._solve: Callable[[Floats, Floats], tuple[Floats, Floats]]
         self.error = _ROUNDING
         """The relative error of the probabilities."""
 
         band = None
-        if len(guess) == 1 or request.algorithm != "iterative":
+        if len(guess) == 1 or algorithm != "iterative":
             band = _Elimination.planned(local)
-        if request.algorithm == "direct" and band is None:
+        if algorithm == "direct" and band is None:
             raise SolverError(
                 f"{len(guess):,} states are too many to reduce. Use algorithm='auto'."
             )
-        limit = _SMALL_WORK + _WORK_PER_LINK * gain.nnz if request.algorithm == "auto" else np.inf
+        limit = _SMALL_WORK + _WORK_PER_LINK * gain.nnz if algorithm == "auto" else np.inf
         found = self._iterate(guess / guess.sum()) if band is None or band.work > limit else None
         if found is None and band is not None:
             found = band.stationary(returns[self.states], int(guess.argmax()))
             self._solve = band.accumulate
         if found is None or not np.isfinite(found).all():
             raise SolverError(
-                f"The master equation on a grid of {len(guess):,} states did not converge. Use "
-                "solvers.simulate, or hold the wires."
+                f"The master equation on {len(guess):,} states did not converge. Use "
+                "solvers.simulate, or hold the wires if there are free ones."
             )
         outflow = found * gain.sum(axis=0)
         self.residual = float(np.max(np.abs(gain @ found - outflow) / (outflow + 1e-240)))
@@ -109,25 +134,10 @@ class TruncatedSolution:
         return found[0], found[1]
 
 
-def _closed_class(gain: sparse.csr_array, anchor: int) -> Integers:
-    count, label = connected_components(gain, connection="strong")
-    if count == 1:
-        return np.arange(len(label))
-    reached = breadth_first_order(gain.T, anchor, return_predecessors=False)
-    source, sink = label[gain.indices], np.repeat(label, np.diff(gain.indptr))
-    closed = np.setdiff1d(label[reached], source[source != sink])
-    if len(closed) > 1:
-        raise SolverError(
-            f"The circuit can come to rest in {len(closed)} separate sets of states, so it has no "
-            "single steady state. Start in one with initial=, raise kT, or use solvers.simulate."
-        )
-    return np.flatnonzero(label == closed[0])
-
-
 class _Elimination:
     """State reduction in an order that keeps the matrix within a narrow band.
 
-    A move back to the likeliest state would spoil the band. So it counts as the end of a cycle,
+    A move back to the anchor would spoil the band. So it counts as the end of a cycle,
     and the probabilities are the times that one cycle spends in each state.
     """
 
