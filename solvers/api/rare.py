@@ -22,7 +22,7 @@ from solvers.execution.checkpoints import choose_seed
 from solvers.execution.driver import Driver, Execution, point_by_point
 from solvers.execution.executors import Progress, worker_count
 from solvers.execution.points import Sweep
-from solvers.rare.sampler import Point, solve_point
+from solvers.rare.sampler import Sampling, solve_point
 from solvers.rare.space import check_size
 from solvers.rare.variables import describe
 from solvers.trajectory.job import Job
@@ -120,5 +120,5 @@ def _solve(
     row: int,
     report: Progress,
 ) -> Answer:
-    point = Point(Job(model, request), rtol, max_seconds, seed, row, threads)
-    return describe(solve_point(point, report))
+    sampling = Sampling(Job(model, request), rtol, max_seconds, seed, row, threads)
+    return describe(solve_point(sampling, report))

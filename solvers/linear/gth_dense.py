@@ -5,11 +5,11 @@ from scipy.linalg import solve_triangular
 
 from fcblock.jit import lean
 from solvers.linear.lanes import flush_subnormals, restore_mode
-from solvers.linear.types import Floats, Integers
+from solvers.linear.types import Floats
 
 
-class TrapError(ArithmeticError):
-    """No path leads from `state` to state 0."""
+class SingularError(ArithmeticError):
+    """`state` reaches state 0 never, or too seldom for a double to hold their ratio."""
 
     def __init__(self, state: int) -> None:
         super().__init__(state)
@@ -19,15 +19,15 @@ class TrapError(ArithmeticError):
 class Reduction:
     """A factorised rate matrix. Every state must be able to reach state 0, the reference."""
 
-    def __init__(self, size: int, origin: Integers, target: Integers, rate: Floats) -> None:
-        rates = np.bincount(origin * size + target, rate, size * size).astype(float, copy=False)
-        self._factors = rates.reshape(size, size)
-        if trap := _eliminate(self._factors):
-            raise TrapError(trap)
-        self.weight: Floats = self._solve(np.eye(1, size)[0], trans="T")
+    def __init__(self, rates: Floats) -> None:
+        """`rates` [origin, target] may be overwritten. Its diagonal does not matter."""
+        self._factors = np.ascontiguousarray(rates)
+        if stuck := _eliminate(self._factors):
+            raise SingularError(stuck)
+        self.weight: Floats = self._solve(np.eye(1, len(rates))[0], trans="T")
         """[state] The stationary probability over that of state 0."""
         if not np.isfinite(self.weight.sum()):
-            raise TrapError(int(np.nan_to_num(self.weight).argmax()))
+            raise SingularError(int(np.nan_to_num(self.weight).argmax()))
 
     def _solve(self, right: Floats, **how: object) -> Floats:
         return solve_triangular(self._factors, right, check_finite=False, **how)
@@ -46,7 +46,7 @@ def _eliminate(rates: Floats) -> int:
     This leaves each state's total rate on the diagonal, minus the rates into it above, and minus
     the probabilities out of it to the left. So the triangular solves only ever add.
     """
-    mode, size, trap = flush_subnormals(), len(rates), 0
+    mode, size, stuck = flush_subnormals(), len(rates), 0
     for state in range(size - 1, -1, -1):
         row = rates[state]
         for via in range(size - 1, state, -1):
@@ -59,10 +59,10 @@ def _eliminate(rates: Floats) -> int:
         for target in range(state):
             total += row[target]
         if state and not total > 0:
-            trap = state
+            stuck = state
             break
         for target in range(state):
             row[target] /= -total
         row[state] = total if state else 1.0
     restore_mode(mode)
-    return trap
+    return stuck

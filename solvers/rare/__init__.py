@@ -8,5 +8,6 @@ groups, the *strata*.
 
 A *gain* is anything that adds up over time, such as the charge through a contact. A state's
 *prospects* are the mean gain to come from there, beyond that from the likeliest state. The *survey*
-is a first, rough solution with the wires held fixed.
+is a first, rough solution with the wires held fixed. The *trial run* is a first sample, which
+decides how many excursions each stratum gets, and is then dropped.
 """

@@ -16,15 +16,18 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from solvers.linear.gth_dense import Reduction
+from solvers.linear.transitions import sum_by
 from solvers.linear.types import Floats
 from solvers.rare.excursions import Tally
-from solvers.rare.missed_events import Unseen
-from solvers.rare.resting import Resting
+from solvers.rare.missed_events import MissedEvents
+from solvers.rare.resting import RestingStates
 from solvers.rare.state_search import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class SampledMeans:
+    """The means so far, their standard errors, and what steers further sampling."""
+
     mean: Floats
     """[column]"""
     error: Floats
@@ -32,7 +35,7 @@ class Estimate:
     rounding: Floats
     """[contact] The part of the error that no sampling can lower."""
     foreseen: Floats
-    """[contact] The part that stands for events which the survey expects, but seldom."""
+    """[contact] The part for events that the survey expects, but too seldom to be sampled."""
     influence: Floats
     """[measured column] The most that any one excursion has contributed."""
     flux: Floats
@@ -47,24 +50,21 @@ class Estimate:
     """[stratum, contact] Of the scores."""
 
 
-def estimate(resting: Resting, unseen: Unseen, tally: Tally) -> Estimate:
-    """Raises TrapError while the excursions from some state have not yet found a way back."""
-    columns, inner, strata = resting.columns, resting.inner, len(resting.rate)
+def estimate(resting: RestingStates, missed: MissedEvents, tally: Tally) -> SampledMeans:
+    """Raises SingularError while no excursion from some resting state has led to state 0."""
+    columns, network, strata = resting.columns, resting.network, len(resting.rate)
     measured, counted = slice(columns.measured), columns.transferred
     stratum, end = np.divmod(tally.pair, resting.size)
     origin = resting.origin[stratum]
-    count = np.bincount(stratum, tally.number, strata).astype(float)
+    count = sum_by(stratum, tally.number, strata)
     pairs = np.arange(len(stratum))
     average = sparse.csr_array((1 / count[stratum], (stratum, pairs)), shape=(strata, len(pairs)))
     exit_rates = sparse.csr_array(
         (resting.rate, (resting.origin, np.arange(strata))), shape=(resting.size, strata)
     )
-    reduction = Reduction(
-        resting.size,
-        np.concatenate([inner["origin"], origin]),
-        np.concatenate([resting.inner_target, end]),
-        np.concatenate([inner["rate"], resting.rate[stratum] * tally.number / count[stratum]]),
-    )
+    rates = network.dense(network.moves.weight)
+    np.add.at(rates, (origin, end), resting.rate[stratum] * tally.number / count[stratum])
+    reduction = Reduction(rates)
     duration, gain = average @ tally.time, average @ tally.gain
     gains, times = resting.gains + exit_rates @ gain, 1 + exit_rates @ duration
     probability = reduction.weight / (reduction.weight @ times)
@@ -100,15 +100,15 @@ def estimate(resting: Resting, unseen: Unseen, tally: Tally) -> Estimate:
         weight[resting.is_kick].max(initial=0) * largest.max(axis=0, initial=0),
     )
     foreseen, rounding = np.zeros((2, columns.measured))
-    foreseen[counted] = unseen.error(flux, count, mean[counted])
-    foreseen[columns.electrons.start : columns.vibrons.stop] = unseen.occupation_error(flux, count)
+    foreseen[counted] = missed.error(flux, count, mean[counted])
+    foreseen[columns.electrons.start : columns.vibrons.stop] = missed.occupation_error(flux, count)
     for part in (single, foreseen):
         part[columns.voltage] = np.hypot(
             _norm(part[counted, np.newaxis] * columns.volts_per_current),
             _norm(part[columns.electrons, np.newaxis] * columns.volts_per_electron),
         )
     rounding[counted] = ROUNDING * (probability @ resting.gross + flux @ abs(gain[:, counted]))
-    return Estimate(
+    return SampledMeans(
         mean=mean,
         error=_norm(np.array([variance, single, blind, foreseen, rounding])),
         rounding=rounding[counted],

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from fcblock.errors import SolverError
 from fcblock.model.structure import ISLAND
 from solvers.linear.types import Floats, Integers
-from solvers.rare.kernels import CURSOR, NO_WAY_BACK, OUTCOME, SLOT, Course, Log, follow
-from solvers.rare.resting import Resting
+from solvers.rare.kernels import CURSOR, NO_WAY_BACK, OUTCOME, SLOT, Endpoints, Log, follow
+from solvers.rare.resting import RestingStates, gauged
 from solvers.trajectory.kernel import layout
 from solvers.trajectory.kernel.layout import State, Table
 from solvers.trajectory.walker import Walker, histogram_layout, starting_state
@@ -27,7 +27,7 @@ _STRIDE = 1e-3
 class Tally(NamedTuple):
     """Sums over the excursions of each pair of a stratum and the state in which they ended.
 
-    Squares and products are in `Resting.time_unit` and `Resting.gain_unit`.
+    Squares and products are in `RestingStates.time_unit` and `RestingStates.gain_unit`.
     """
 
     pair: Integers
@@ -56,26 +56,36 @@ def merged(tallies: Sequence[Tally]) -> Tally:
 
 
 def sample(
-    resting: Resting, strata: Integers, exits: Table, rng: NDArray[np.uint64], tick: Callable
+    resting: RestingStates,
+    strata: Integers,
+    exits: Table,
+    rng: NDArray[np.uint64],
+    check_deadline: Callable[[], None],
 ) -> Tally:
-    """Follow one excursion from each of the exits. `tick` is called often, and may raise."""
+    """Follow one excursion from each of the exits. `check_deadline` is called often."""
     prepared, window = resting.space.job.prepared, layout.ISLAND_WINDOW
     is_island = resting.space.spectrum == ISLAND
     reach = abs(resting.states - prepared.start_sites)[:, is_island].max(initial=0)
     while window <= _MAX_WINDOW:
         # The same random numbers lead the same way, so starting again changes nothing.
-        if window > reach + 2 and (log := _follow_all(resting, exits, rng.copy(), window, tick)):
-            return _tally(resting, strata, log)
+        if window > reach + 2:
+            log = _follow_all(resting, exits, rng.copy(), window, check_deadline)
+            if log:
+                return _tally(resting, strata, log)
         window *= 2
     raise SolverError(f"An island's charge has moved by {_MAX_WINDOW} electrons. Make it a wire.")
 
 
 def _follow_all(
-    resting: Resting, exits: Table, rng: NDArray[np.uint64], window: int, tick: Callable
+    resting: RestingStates,
+    exits: Table,
+    rng: NDArray[np.uint64],
+    window: int,
+    check_deadline: Callable[[], None],
 ) -> Log | None:
     """None if an island has left the `window` of its histogram."""
     job, count = resting.space.job, len(exits)
-    state, course = _course(resting, rng, window)
+    state, endpoints = _endpoints(resting, rng, window)
     log = Log(
         cursor=np.zeros(1, CURSOR),
         exits=np.ascontiguousarray(exits),
@@ -87,8 +97,8 @@ def _follow_all(
     log.cursor["stride"] = _STRIDE / (resting.fastest_rate or np.inf)
     with Walker(job.prepared, job.plan, state) as walker:
         arrays = (job.plan, state, walker.scratch, walker.entries)
-        while (status := follow(arrays, (course, log), _WORK_PER_SLICE)) == layout.RUNNING:
-            tick()
+        while (status := follow(arrays, (endpoints, log), _WORK_PER_SLICE)) == layout.RUNNING:
+            check_deadline()
             if walker.clock["events"] > MAX_EVENTS:
                 raise SolverError(
                     f"The circuit has not come back to rest after {MAX_EVENTS:,} events. "
@@ -107,7 +117,9 @@ def _follow_all(
     return log if status == layout.FINISHED else None
 
 
-def _course(resting: Resting, rng: NDArray[np.uint64], window: int) -> tuple[State, Course]:
+def _endpoints(
+    resting: RestingStates, rng: NDArray[np.uint64], window: int
+) -> tuple[State, Endpoints]:
     space = resting.space
     prepared = space.job.prepared
     state = starting_state(prepared, space.job.plan, rng, batches=1)
@@ -122,7 +134,7 @@ def _course(resting: Resting, rng: NDArray[np.uint64], window: int) -> tuple[Sta
         own["electrons"], own["vibrons"] = (electrons, vibrons) - resting.baseline[:, [site]]
         own["site"] = site
     keys = space.keys(resting.states)
-    return state, Course(
+    return state, Endpoints(
         memory=memory,
         fresh=memory.copy(),
         states=resting.states,
@@ -148,12 +160,12 @@ def _in_one_buffer(state: State) -> tuple[State, NDArray[np.uint64]]:
     return state._replace(**arrays), memory
 
 
-def _tally(resting: Resting, strata: Integers, log: Log) -> Tally:
+def _tally(resting: RestingStates, strata: Integers, log: Log) -> Tally:
     columns, end, time = resting.columns, log.outcomes["end"], log.outcomes["time"]
     first = resting.space.hops[log.exits["kind"]]
     hops, gain = log.hops + first, np.empty((len(end), columns.count))
     net = hops[:, 1::2] - hops[:, ::2]
-    gain[:, columns.transferred] = resting.gauged(net, log.exits["origin"], end)
+    gain[:, columns.transferred] = gauged(net, resting.gauge, log.exits["origin"], end)
     gain[:, columns.spikes] = log.spikes
     for row, column in enumerate(
         (columns.electrons, columns.vibrons, columns.edge_time, columns.omitted)

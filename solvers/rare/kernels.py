@@ -33,7 +33,7 @@ NO_WAY_BACK = -1
 _NEVER = 1e300
 _STEP_WORK = 8
 
-# A molecule's `site` moves by `step` levels. `kind` is a row of `Space.counts`.
+# A molecule's `site` moves by `step` levels. `kind` is a row of `SiteSpace.counts`.
 MOVE = record("rate", "origin site step kind")
 CURSOR = record("stride elapsed stepped_at", "excursion is_open is_waiting")
 OUTCOME = record("time", "end events")
@@ -76,7 +76,7 @@ def hop_code(contacts: int, contact: int, direction: int, way_out: int) -> int:
     return (2 * contact + (direction > 0)) * (contacts + 1) + way_out + 1
 
 
-class Course(NamedTuple):
+class Endpoints(NamedTuple):
     """Where excursions start and end."""
 
     memory: Table
@@ -112,25 +112,27 @@ class Log(NamedTuple):
 
 
 @inlined
-def _begin(state: State, course: Course, move: Any) -> None:
-    memory, fresh = course.memory, course.fresh
+def _begin(state: State, endpoints: Endpoints, move: Any) -> None:
+    memory, fresh = endpoints.memory, endpoints.fresh
     for word in range(len(memory)):
         memory[word] = fresh[word]
     for site in range(len(state.sites)):
-        state.sites[site].state = course.states[move.origin, site] + course.steps[move.kind, site]
+        state.sites[site].state = (
+            endpoints.states[move.origin, site] + endpoints.steps[move.kind, site]
+        )
     if move.step:
         state.sites[move.site].state += move.step
     for mode in range(len(state.modes)):
-        state.modes[mode].value += course.kicks[move.kind, mode]
+        state.modes[mode].value += endpoints.kicks[move.kind, mode]
 
 
 @inlined
-def _unrest(plan: Plan, state: State, course: Course) -> float:
+def _settling_end(plan: Plan, state: State, endpoints: Endpoints) -> float:
     """A time by which undisturbed wires are well at rest, or zero if they are at rest now."""
     latest = 0.0
     for index in range(len(state.modes)):
-        mode, tolerance = state.modes[index], course.tolerance[index]
-        offset = abs(mode.value - course.rest[index])
+        mode, tolerance = state.modes[index], endpoints.tolerance[index]
+        offset = abs(mode.value - endpoints.rest[index])
         if offset > tolerance:
             lifetime = 1 / plan.modes[index].decay
             due = mode.since + math.log(offset / tolerance) * lifetime
@@ -140,22 +142,22 @@ def _unrest(plan: Plan, state: State, course: Course) -> float:
 
 
 @inlined
-def _resting_state(state: State, course: Course) -> int:
+def _resting_state(state: State, endpoints: Endpoints) -> int:
     key = np.uint64(0)
     for site in range(len(state.sites)):
-        key += np.uint64(state.sites[site].state) * course.multipliers[site]
-    low, high = 0, len(course.keys)
+        key += np.uint64(state.sites[site].state) * endpoints.multipliers[site]
+    low, high = 0, len(endpoints.keys)
     while high - low > 1:
         middle = (low + high) >> 1
-        if course.keys[middle] <= key:
+        if endpoints.keys[middle] <= key:
             low = middle
         else:
             high = middle
-    return course.key_states[low] if course.keys[low] == key else NONE
+    return endpoints.key_states[low] if endpoints.keys[low] == key else NONE
 
 
 @inlined
-def _write(state: State, course: Course, log: Log, end: int) -> None:
+def _write(state: State, endpoints: Endpoints, log: Log, end: int) -> None:
     cursor, clock = log.cursor[0], state.clock[0]
     row = cursor.excursion
     outcome, sums = log.outcomes[row], log.sites[row]
@@ -168,14 +170,14 @@ def _write(state: State, course: Course, log: Log, end: int) -> None:
         sums[3, index] = state.omitted[index]
     for index in range(len(state.dwell)):
         if state.dwell[index] > 0:
-            slot, time = course.slots[index], state.dwell[index]
+            slot, time = endpoints.slots[index], state.dwell[index]
             sums[0, slot.site] += time * slot.electrons
             sums[1, slot.site] += time * slot.vibrons
             sums[2, slot.site] += time * slot.edge
 
 
 @lean
-def follow(arrays: Any, courses: tuple[Course, Log], work: int) -> int:
+def follow(arrays: Any, tables: tuple[Endpoints, Log], work: int) -> int:
     """Simulate an excursion from each of the log's exits, for about `work`. Returns a status.
 
     `arrays` are those that `advance` takes. The trajectory runs freely until the wires could have
@@ -183,23 +185,23 @@ def follow(arrays: Any, courses: tuple[Course, Log], work: int) -> int:
     quickly, runs for the cursor's `stride`. Stopping late costs time but no accuracy.
     """
     plan, state, scratch = pointer_to(arrays[0]), pointer_to(arrays[1]), pointer_to(arrays[2])
-    course, log = pointer_to(courses[0]), pointer_to(courses[1])
+    endpoints, log = pointer_to(tables[0]), pointer_to(tables[1])
     cursor, clock = log.cursor[0], state.clock[0]
     while work > 0:
         if not cursor.is_open:
             if cursor.excursion == len(log.exits):
                 return FINISHED
-            _begin(state, course, log.exits[cursor.excursion])
+            _begin(state, endpoints, log.exits[cursor.excursion])
             cursor.is_open, cursor.is_waiting, cursor.elapsed = True, False, 0.0
             cursor.stepped_at = -math.inf
         if not cursor.is_waiting:
             # Without waveforms the origin is only a label, and at zero it costs no precision.
             cursor.elapsed += clock.origin + clock.origin_rest
             clock.origin = clock.origin_rest = 0.0
-            settled = _unrest(plan, state, course)
-            end = NONE if settled else _resting_state(state, course)
+            settled = _settling_end(plan, state, endpoints)
+            end = NONE if settled else _resting_state(state, endpoints)
             if end != NONE:
-                _write(state, course, log, end)
+                _write(state, endpoints, log, end)
                 cursor.excursion += 1
                 cursor.is_open = False
                 continue

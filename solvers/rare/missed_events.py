@@ -11,11 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.execution.executors import Progress
+from solvers.linear.growth import OUTSIDE
 from solvers.linear.gth_dense import Reduction
+from solvers.linear.network import Network
+from solvers.linear.transitions import sum_by
 from solvers.linear.types import Floats, Integers
-from solvers.rare.resting import Resting
-from solvers.rare.state_search import ROUNDING, Survey, positions
-from solvers.trajectory.kernel.layout import NONE, Table
+from solvers.rare.resting import RestingStates, gauged
+from solvers.rare.state_search import ROUNDING, Survey
 
 FEW = 3
 """What is expected no more often than this may well be absent from the sample."""
@@ -39,7 +41,10 @@ class RareMoves:
         """[octave, column] The root mean square."""
 
     def error(self, weight: float) -> Floats:
-        """[column] The error from the moves expected only FEW times, at `weight` flux a sample."""
+        """[column] From the greatest jumps, as many as the sample should hold FEW of in all.
+
+        `weight` is the flux that one excursion stands for.
+        """
         above = np.cumsum(self.flux, axis=0) - self.flux
         few = np.clip(FEW * weight - above, 0, self.flux)
         spread = np.hypot.reduce(np.sqrt(weight) * np.sqrt(few) * self.size, axis=0, initial=0)
@@ -55,20 +60,20 @@ def _by_octave(flux: Floats, size: Floats, least: float) -> tuple[Floats, Floats
     return total.astype(float), np.ldexp(mean, _GREATEST_OCTAVE - np.arange(_OCTAVES))
 
 
-class Unseen:
+class MissedEvents:
+    """What the survey expects of rare events, against which a sample's size is judged."""
+
     def __init__(
-        self, resting: Resting, survey: Survey, contacts: Integers, report: Progress
+        self, resting: RestingStates, survey: Survey, contacts: Integers, report: Progress
     ) -> None:
         space = resting.space
         self._space, self._survey, self._report = space, survey, report
-        moves, size = survey.moves, len(survey.states)
-        inside = (survey.target != NONE) & (moves["rate"] > 0)
-        moves, end = moves[inside], survey.target[inside]
-        origin, counts = moves["origin"], self._gauged(moves, end)
-        flux = survey.probability[origin] * moves["rate"]
+        network = survey.network
+        origin, end, kind, rate = network.moves
+        counts = gauged(space.counts[kind], survey.gauge, origin, end)
+        flux = survey.probability[origin] * rate
         self._current = abs(flux @ counts)
-        gains = np.zeros((size, counts.shape[1]))
-        np.add.at(gains, origin, moves["rate"][:, np.newaxis] * counts)
+        gains = network.per_origin(rate[:, np.newaxis] * counts).T
         prospects = self._prospects = survey.reduction.prospects(gains - flux @ counts)
         jumps = abs(counts + prospects[end] - prospects[origin])
         # [contact] The Fano factor with the wires at rest
@@ -84,29 +89,29 @@ class Unseen:
         )
 
         self._is_kick = resting.is_kick
-        self._calm: dict[float, Floats] = {}
+        self._undisplaced: dict[float, Floats] = {}
         """For each lifetime, the [state] weights with the wires at rest."""
-        # [stratum, contact] Roughly the mean electrons that follow a kick, and how many at a time
-        self._stake, sizes = self._per_kick(contacts)[:, resting.kind]
+        # [stratum, contact] Roughly how many electrons a kick sets off on average, and per burst
+        self._electrons, sizes = self._per_kick(contacts)[:, resting.kind]
         self._kick_burst = np.maximum(sizes, self._burst)
         if resting.is_kick.any():
-            noise = np.zeros_like(gains)
-            np.add.at(noise, origin, moves["rate"][:, np.newaxis] * jumps**2)
-            interrupted = self._interrupted(moves, end, space.settling.max(), survey.is_resting)
+            noise = network.per_origin(rate[:, np.newaxis] * jumps**2).T
+            interrupted = self._interrupted(network, space.settling.max(), survey.is_resting)
             ahead = interrupted.prospects(np.insert(noise, 0, 0, axis=0))[1:] / self._burst
-            end = positions(space.keys(survey.states), space.reached(resting.states, resting.exits))
-            known = (end != NONE) & resting.is_kick[resting.stratum]
+            end = resting.exit_target
+            known = (end != OUTSIDE) & resting.is_kick[resting.stratum]
             shares = (resting.exits["rate"] / resting.rate[resting.stratum])[known, np.newaxis]
-            np.add.at(self._stake, resting.stratum[known], shares * ahead[end[known]])
+            np.add.at(self._electrons, resting.stratum[known], shares * ahead[end[known]])
 
     def error(self, flux: Floats, count: Floats, current: Floats) -> Floats:
         """[contact] From each stratum's flux and number of excursions, and the currents found."""
         weight = flux / count
         jumps = self._jumps.error(self._plain_weight(weight))
-        # What follows a kick is in doubt as a whole, or by one burst, or less once many have come.
-        bursts = count[:, np.newaxis] * self._stake / self._kick_burst
-        doubt = np.minimum(bursts, FEW / np.maximum(bursts, FEW))
-        kicks = np.hypot.reduce(weight[:, np.newaxis] * self._kick_burst * doubt, axis=0, initial=0)
+        # If the sample should hold less than one burst after a kick, all of their current is
+        # uncertain. Then it is that of one burst, and less once more than FEW should have come.
+        bursts = count[:, np.newaxis] * self._electrons / self._kick_burst
+        share = np.minimum(bursts, FEW / np.maximum(bursts, FEW))
+        kicks = np.hypot.reduce(weight[:, np.newaxis] * self._kick_burst * share, axis=0, initial=0)
         # Moving wires cut bursts short. Scale the error down if the current is below the survey's.
         error = np.hypot(jumps, kicks)
         return error * np.divide(
@@ -132,8 +137,13 @@ class Unseen:
         return survey.reduction.prospects(excess - survey.probability @ excess)
 
     def mean_squares(self, flux: Floats, least: Floats) -> Floats:
-        """[stratum, contact] The predicted mean square score, 0 for kicks below `least` current."""
-        squares = self._stake * self._kick_burst * (flux[:, np.newaxis] * self._stake > least)
+        """[stratum, contact] The predicted mean square score.
+
+        It is zero for kicks that set off a current below `least` [contact].
+        """
+        squares = (
+            self._electrons * self._kick_burst * (flux[:, np.newaxis] * self._electrons > least)
+        )
         plain = flux[~self._is_kick].sum() or np.inf
         squares[~self._is_kick] = (self._jumps.flux * self._jumps.size**2).sum(axis=0) / plain
         return squares
@@ -143,8 +153,8 @@ class Unseen:
         space, survey = self._space, self._survey
         extra = np.zeros((2, *space.counts.shape))
         kinds = np.flatnonzero(space.is_kick)
-        every = survey.probability[survey.moves["origin"]] * np.maximum(survey.moves["rate"], 0)
-        kind_flux = np.bincount(survey.moves["kind"], every, len(space.counts))
+        origin, _, kind, rate = survey.listing.moves
+        kind_flux = sum_by(kind, survey.probability[origin] * rate.clip(0), len(space.counts))
         floor = _NEGLIGIBLE * self._current[contacts].min(initial=np.inf)
         kicks, group = np.unique(space.kicks[kinds], axis=0, return_inverse=True)
         for index in range(len(kicks)):
@@ -152,16 +162,12 @@ class Unseen:
             extra[:, alike] = self._pile_up(alike, float(kind_flux[alike].sum()), floor)[:, None]
         return extra
 
-    def _gauged(self, moves: Table, end: Integers) -> Floats:
-        gauge = self._survey.gauge
-        return self._space.counts[moves["kind"]] + gauge[end] - gauge[moves["origin"]]
-
     def _pile_up(self, alike: Integers, flux: float, floor: float) -> Floats:
         """[2, contact] `_per_kick` for the kinds `alike`, whose kicks may add up."""
         kick, lifetime = self._space.kicks[alike[0]], float(self._space.kick_lifetimes[alike[0]])
         (total, squares), before, chance = np.zeros((2, len(self._current))), self._current, 1.0
-        moves = self._survey.moves
-        fastest = np.bincount(moves["origin"], abs(moves["rate"]), 1).max()
+        moves = self._survey.listing.moves
+        fastest = sum_by(moves.origin, abs(moves.weight), 1).max()
         most = lifetime * fastest + abs(self._prospects).max(initial=0)
         for number in range(1, _MOST_KICKS + 1):
             if flux * chance * most <= floor:
@@ -180,27 +186,20 @@ class Unseen:
             chance *= min(float(kind_flux[alike].sum() * stay), 1)
         return np.array([total, squares / np.where(total > 0, total, 1)])
 
-    def _interrupted(
-        self, moves: Table, end: Integers, time: float, where: ArrayLike = True
-    ) -> Reduction:
-        """The chain plus a state 0 that resets it, reached after a mean `time` spent `where`."""
-        size = len(self._survey.states)
-        own, extra = np.arange(1, size + 1), np.zeros(size, np.int64)
-        return Reduction(
-            size + 1,
-            np.concatenate([moves["origin"] + 1, own, extra]),
-            np.concatenate([end + 1, extra, own]),
-            np.concatenate([moves["rate"], np.full(size, where) / time, self._survey.probability]),
-        )
+    def _interrupted(self, network: Network, time: float, where: ArrayLike = True) -> Reduction:
+        """The network plus a state 0 that resets it, reached after a mean `time` spent `where`."""
+        rates = np.pad(network.dense(network.moves.weight), (1, 0))
+        rates[1:, 0], rates[0, 1:] = np.divide(where, time), self._survey.probability
+        return Reduction(rates)
 
     def _set_off(self, offset: Floats, lifetime: float) -> tuple[Floats, Floats, Floats]:
         """With the wires displaced by `offset`: [contact] |current| and burst size, [kind] flux.
 
         The currents include what the states reached, such as a filled trap, bring afterwards.
         """
-        if lifetime not in self._calm:
-            self._calm[lifetime] = self._displaced(0 * offset, lifetime)[1]
-        calm = self._calm[lifetime]
+        if lifetime not in self._undisplaced:
+            self._undisplaced[lifetime] = self._displaced(0 * offset, lifetime)[1]
+        calm = self._undisplaced[lifetime]
         during, weight, kind_flux = self._displaced(offset, lifetime)
         sizes, gained = abs(self._prospects), np.maximum(weight - calm, 0)
         after = abs((weight - calm) @ self._prospects) - ROUNDING * (weight @ sizes)
@@ -212,15 +211,13 @@ class Unseen:
     def _displaced(self, offset: Floats, lifetime: float) -> tuple[Floats, Floats, Floats]:
         """The [contact] currents' sizes, [state] weights and [kind] fluxes, for one lifetime."""
         self._report(0.0)
-        space, states = self._space, self._survey.states
-        moves = space.moves(states, offset)
-        moves = moves[moves["rate"] > 0]
-        end = positions(space.keys(states), space.reached(states, moves))
-        is_inside = end != NONE
-        inside, end = moves[is_inside], end[is_inside]
-        weight = self._interrupted(inside, end, lifetime).weight[1:]
+        space, survey = self._space, self._survey
+        listing = space.moves(survey.states, offset).among(space.keys(survey.states))
+        network = Network(len(survey.states), listing.inside(), space.counts)
+        weight = self._interrupted(network, lifetime).weight[1:]
         weight /= weight.sum()
-        flux = weight[moves["origin"]] * moves["rate"]
-        counts, within = self._gauged(inside, end), flux[is_inside]
-        current = np.maximum(abs(within @ counts) - ROUNDING * (within @ abs(counts)), 0)
-        return current, weight, np.bincount(moves["kind"], flux, len(space.counts)).astype(float)
+        origin, end, kind, rate = network.moves
+        counts, flux = gauged(space.counts[kind], survey.gauge, origin, end), weight[origin] * rate
+        current = np.maximum(abs(flux @ counts) - ROUNDING * (flux @ abs(counts)), 0)
+        origin, _, kind, rate = listing.moves
+        return current, weight, sum_by(kind, weight[origin] * rate.clip(0), len(space.counts))

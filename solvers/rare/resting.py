@@ -3,18 +3,28 @@
 import itertools
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
+from solvers.linear.growth import OUTSIDE, Listing
+from solvers.linear.network import Network
+from solvers.linear.transitions import sum_by
 from solvers.linear.types import Floats, Integers
-from solvers.rare.space import Space
+from solvers.rare.kernels import MOVE
+from solvers.rare.space import SiteSpace
 from solvers.rare.state_search import Survey
-from solvers.trajectory.kernel.layout import NONE
+from solvers.trajectory.kernel.layout import Table
+
+
+def gauged(counts: Floats, gauge: Floats, origin: NDArray, end: NDArray) -> Floats:
+    """[move, contact] Counts with the same mean currents, in which hops to and fro are zero."""
+    return counts + gauge[end] - gauge[origin]
 
 
 class Columns:
     """Where each quantity stands in a row of gains. The first `measured` have standard errors."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: SiteSpace) -> None:
         model, spikes = space.model, len(space.job.plan.detectors)
         contacts, sites, nodes = len(model.contacts), len(model.sites), len(model.nodes)
         lengths = [contacts, spikes, sites, sites, nodes, contacts, sites, sites, sites, 1]
@@ -47,31 +57,36 @@ class Columns:
         )
 
 
-class Resting:
+class RestingStates:
     """The resting states, with the likeliest first.
 
     A move that leads elsewhere, or moves a wire, is an *exit*. A *stratum* holds the exits of one
     state that move no wire, or else those of one state and one kind.
     """
 
-    def __init__(self, space: Space, survey: Survey) -> None:
+    def __init__(self, space: SiteSpace, survey: Survey) -> None:
         self.space, self.columns = space, Columns(space)
         kept = survey.is_resting
         self.states, self.gauge = survey.states[kept], survey.gauge[kept]
         self.size = len(self.states)
-        number = np.append(np.where(kept, np.cumsum(kept) - 1, NONE), NONE)
-        own = kept[survey.moves["origin"]]
-        moves, target = survey.moves[own], number[survey.target[own]]
-        moves["origin"] = number[moves["origin"]]
-        is_exit = (target == NONE) | space.is_kick[moves["kind"]]
-        is_real = moves["rate"] > 0
-        self.inner, self.inner_target = moves[is_real & ~is_exit], target[is_real & ~is_exit]
+        number = np.append(np.where(kept, np.cumsum(kept) - 1, OUTSIDE), OUTSIDE).astype(np.int32)
+        own = survey.listing.select(kept[survey.listing.moves.origin])
+        moves = own.moves._replace(origin=number[own.moves.origin], target=number[own.moves.target])
+        is_exit, is_real = (moves.target == OUTSIDE) | space.is_kick[moves.kind], moves.weight > 0
+        self.network = Network(self.size, moves.select(is_real & ~is_exit), space.counts)
+        """The moves that are no exits."""
 
-        exits, kinds = moves[is_real & is_exit], len(space.counts)
-        label = exits["origin"] * kinds + exits["kind"] * space.is_kick[exits["kind"]]
-        order = np.lexsort((exits["rate"], label))
+        exits, kinds = np.flatnonzero(is_real & is_exit), len(space.counts)
+        label = (moves.origin.astype(int) * kinds + moves.kind * space.is_kick[moves.kind])[exits]
+        order = np.lexsort((moves.weight[exits], label))
         labels, first = np.unique(label[order], return_index=True)
-        self.exits = exits[order]
+        exits = exits[order]
+        self.exits: Table = np.empty(len(exits), MOVE)
+        """As the kernel takes them, sorted by stratum."""
+        self.exits["origin"], _, self.exits["kind"], self.exits["rate"] = moves.select(exits)
+        self.exits["site"], self.exits["step"] = own.changes[exits].T
+        self.exit_target = own.moves.target[exits]
+        """[exit] Among the survey's states, or OUTSIDE."""
         self.origin: Integers = labels // kinds
         """[stratum]"""
         self.kind: Integers = labels % kinds
@@ -87,9 +102,9 @@ class Resting:
         """[stratum]"""
         self.surveyed_flux: Floats = survey.probability[kept][self.origin] * self.rate
 
-        self.fastest_rate = float(np.bincount(moves["origin"], abs(moves["rate"]), 1).max())
+        self.fastest_rate = float(sum_by(moves.origin, abs(moves.weight), 1).max())
         self.time_unit = float(self.surveyed_flux.sum() or 1) ** -0.5
-        """Midway between a hop and the wait for an exit, so that neither square overflows."""
+        """The geometric mean of 1 and the wait for an exit, so that no time's square overflows."""
         self.gain_unit: Floats = np.ones(self.columns.measured)
         """[measured column] All but the counts are integrals in time."""
         self.gain_unit[self.columns.electrons.start :] = self.time_unit
@@ -97,37 +112,31 @@ class Resting:
         occupation = space.occupations(self.states)
         self.baseline: Floats = occupation[:2, 0]
         """[2, site] The electrons and vibrons of state 0. Gains count from these."""
-        self.gains, self.gross = self._gains(occupation, moves[is_real], moves[~is_real])
+        self.gains, self.gross = self._gains(occupation, own._replace(moves=moves))
 
-    def _gains(
-        self, occupation: Floats, real: np.ndarray, negative: np.ndarray
-    ) -> tuple[Floats, Floats]:
+    def _gains(self, occupation: Floats, listing: Listing) -> tuple[Floats, Floats]:
         """[state, column] The rates of gain at rest, and [state, contact] the counts' sizes."""
-        space, columns, inner = self.space, self.columns, self.inner
-        gains = np.zeros((self.size, columns.count))
-        entries = (inner["rate"], (inner["origin"], np.arange(len(inner))))
-        rates = sparse.csr_array(entries, shape=(self.size, len(inner)))
-        counts = self.gauged(space.counts[inner["kind"]], inner["origin"], self.inner_target)
+        space, columns, inner = self.space, self.columns, self.network.moves
+        gains, number = np.zeros((self.size, columns.count)), len(inner.kind)
+        entries = (inner.weight, (inner.origin, np.arange(number)))
+        rates = sparse.csr_array(entries, shape=(self.size, number))
+        counts = gauged(space.counts[inner.kind], self.gauge, inner.origin, inner.target)
         hops = space.hops[:, ::2] + space.hops[:, 1::2]
         gains[:, columns.transferred] = rates @ counts
-        gains[:, columns.hops] = rates @ hops[inner["kind"]]
+        gains[:, columns.hops] = rates @ hops[inner.kind]
         gains[:, columns.electrons], gains[:, columns.vibrons] = (
             occupation[:2] - self.baseline[:, np.newaxis]
         )
         gains[:, columns.edge_time] = occupation[2]
-        departures = np.bincount(real["origin"], real["rate"], self.size)
+        departures = sum_by(listing.moves.origin, listing.moves.weight.clip(0), self.size)
         gains[:, columns.edge_visits] = occupation[2] * departures[:, np.newaxis]
-        omitted = gains[:, columns.omitted]
-        np.add.at(omitted, (negative["origin"], negative["site"]), -negative["rate"])
+        negative, _, changes = listing.select(listing.moves.weight < 0)
+        np.add.at(gains[:, columns.omitted], (negative.origin, changes[:, 0]), -negative.weight)
         columns.add_voltage(gains)
         return gains, rates @ abs(counts)
 
-    def gauged(self, counts: Floats, origin: Integers, end: Integers) -> Floats:
-        """[..., contact] The same mean currents, with nothing left to cancel in a shuttle."""
-        return counts + self.gauge[end] - self.gauge[origin]
-
-    def draw(self, counts: Integers, rng: np.random.Generator) -> tuple[Integers, np.ndarray]:
-        """So many exits of each stratum, in proportion to their rates: their strata, and them."""
+    def draw(self, counts: Integers, rng: np.random.Generator) -> tuple[Integers, Table]:
+        """Draw `counts` [stratum] exits in proportion to their rates. Returns strata and exits."""
         chosen = [
             first + np.searchsorted(rates, rng.random(count) * rates[-1])
             for first, rates, count in zip(self._first, self._cumulative, counts, strict=False)

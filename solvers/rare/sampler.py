@@ -1,4 +1,4 @@
-"""One point of a sweep: survey, run a pilot, and then sample in rounds until the goal is met."""
+"""One point of a sweep: survey, make a trial run, and sample in rounds until `rtol` is met."""
 
 import contextlib
 import itertools
@@ -10,13 +10,13 @@ import numpy as np
 from fcblock.errors import SolverError
 from solvers.equations.rates.counters import find_counters
 from solvers.execution.executors import Progress, run_tasks
-from solvers.linear.gth_dense import TrapError
+from solvers.linear.gth_dense import SingularError
 from solvers.linear.types import Floats, Integers
-from solvers.rare.estimate import Estimate, estimate
+from solvers.rare.estimate import SampledMeans, estimate
 from solvers.rare.excursions import Tally, merged, sample
-from solvers.rare.missed_events import Unseen
-from solvers.rare.resting import Resting
-from solvers.rare.space import Space
+from solvers.rare.missed_events import MissedEvents
+from solvers.rare.resting import RestingStates
+from solvers.rare.space import SiteSpace
 from solvers.rare.state_search import survey
 from solvers.trajectory.job import Job
 from solvers.trajectory.kernel.rng import seeded
@@ -25,15 +25,17 @@ _FIRST_EXCURSIONS = 100
 _LEAST_PER_STRATUM, _WELL_SAMPLED = 2, 10_000
 _EXCURSION_COST = 30
 """Starting and ending an excursion takes about as long as this many events."""
-_PILOT, _FIRST_ROUND, _LARGEST_ROUND, _PIECE = 1e5, 3e5, 2e7, 5e5  # In events.
+_TRIAL, _FIRST_ROUND, _LARGEST_ROUND, _TASK = 1e5, 3e5, 2e7, 5e5  # In events.
 _TRUST = 0.1
-"""How far the survey's spreads are believed when the pilot's are smaller: wires often throttle."""
+"""The share of the survey's variance that is assumed at least. Moving wires often lower it."""
 _MOST_INFLUENCE = 0.03
 """No single excursion may carry more than this share of a current, nor more than rtol/2."""
 
 
 @dataclass(frozen=True)
-class Point:
+class Sampling:
+    """What to sample at one point of a sweep, and until when."""
+
     job: Job
     rtol: float
     max_seconds: float
@@ -44,8 +46,10 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    resting: Resting
-    estimate: Estimate
+    """Where the sampling of one point ended."""
+
+    resting: RestingStates
+    estimate: SampledMeans
     stop_reason: str
     is_reliable: bool
     """Whether the chosen currents rest on enough excursions for their errors to hold."""
@@ -55,8 +59,8 @@ class _OutOfTimeError(Exception):
     pass
 
 
-def solve_point(point: Point, report: Progress) -> Outcome:
-    return _Sampler(point, report).run()
+def solve_point(sampling: Sampling, report: Progress) -> Outcome:
+    return _Sampler(sampling, report).run()
 
 
 def allot(shares: Floats, counts: Integers, costs: Floats, work: float, least: int) -> Integers:
@@ -71,41 +75,43 @@ def allot(shares: Floats, counts: Integers, costs: Floats, work: float, least: i
 
 
 class _Sampler:
-    def __init__(self, point: Point, report: Progress) -> None:
-        self.point, self.report = point, report
-        space = Space(point.job)
+    def __init__(self, sampling: Sampling, report: Progress) -> None:
+        self.sampling, self.report = sampling, report
+        space = SiteSpace(sampling.job)
         # A contact of zero rate, or one into a dead end, has no current to resolve.
-        chosen = point.job.rtol_contacts
+        chosen = sampling.job.rtol_contacts
         live = chosen[
             find_counters(space.model, space.model.strength.argsort(kind="stable")).counter[chosen]
             >= 0
         ]
         self.contacts = np.argsort(space.contact_order)[live]
         found = survey(space, self.contacts, report)
-        self.resting = Resting(space, found)
-        self.unseen = Unseen(self.resting, found, self.contacts, report)
+        self.resting = RestingStates(space, found)
+        self.missed = MissedEvents(self.resting, found, self.contacts, report)
         self.rounds, self.done = itertools.count(), 0.0
         exits = self.resting.exits[:0]
-        self.nothing = sample(self.resting, exits["origin"], exits, seeded(0, ()), self._tick)
-        self.deadline = time.monotonic() + point.max_seconds  # Compiling is over by now.
+        self.nothing = sample(
+            self.resting, exits["origin"], exits, seeded(0, ()), self._check_deadline
+        )
+        self.deadline = time.monotonic() + sampling.max_seconds  # Compiling is over by now.
 
     def run(self) -> Outcome:
         if not len(self.resting.rate):
             return Outcome(
-                self.resting, estimate(self.resting, self.unseen, self.nothing), "exact", True
+                self.resting, estimate(self.resting, self.missed, self.nothing), "exact", True
             )
         outcome = None
         with contextlib.suppress(_OutOfTimeError):
-            # The pilot's samples are dropped: a stratum's own luck must not set their weight.
-            pilot = found = self._pilot()
-            outcome = Outcome(self.resting, pilot, "time budget", is_reliable=False)
-            costs, counts = pilot.events + _EXCURSION_COST, np.zeros(len(pilot.flux), np.int64)
+            # The trial run's samples are dropped: a stratum's own luck must not set their weight.
+            trial = found = self._trial()
+            outcome = Outcome(self.resting, trial, "time budget", is_reliable=False)
+            costs, counts = trial.events + _EXCURSION_COST, np.zeros(len(trial.flux), np.int64)
             tally, work, least = self.nothing, _FIRST_ROUND, _LEAST_PER_STRATUM
             while True:
-                more = allot(self._shares(pilot, found), counts, costs, work, least)
+                more = allot(self._shares(trial, found), counts, costs, work, least)
                 tally, counts, least = merged([tally, *self._round(more, costs)]), counts + more, 1
-                with contextlib.suppress(TrapError):
-                    found = estimate(self.resting, self.unseen, tally)
+                with contextlib.suppress(SingularError):
+                    found = estimate(self.resting, self.missed, tally)
                     least = 0
                     needed, reason, is_reliable = self._judge(found)
                     if needed <= 1:
@@ -117,32 +123,33 @@ class _Sampler:
         if outcome is None:
             raise SolverError(
                 f"Too few excursions came back to rest within max_seconds="
-                f"{self.point.max_seconds:g}. Raise that, or use solvers.steady_state if there is "
-                "no free wire, or solvers.simulate if the circuit is often active."
+                f"{self.sampling.max_seconds:g}. Raise that, or use solvers.steady_state if there "
+                "is no free wire, or solvers.simulate if the circuit is often active."
             )
         return outcome
 
-    def _tick(self) -> None:
-        left = (self.deadline - time.monotonic()) / self.point.max_seconds
+    def _check_deadline(self) -> None:
+        """Report the progress, and raise if the time is up."""
+        left = (self.deadline - time.monotonic()) / self.sampling.max_seconds
         self.report(min(max(self.done, 1 - left), 1.0))
         if left < 0:
             raise _OutOfTimeError
 
     def _round(self, counts: Integers, costs: Floats) -> list[Tally]:
-        """The pieces and their random numbers do not depend on the number of threads."""
-        seed, stream = self.point.seed, (self.point.index, next(self.rounds))
+        """The tasks and their random numbers do not depend on the number of threads."""
+        seed, stream = self.sampling.seed, (self.sampling.index, next(self.rounds))
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(*stream, 0)))
         strata, exits = self.resting.draw(counts, rng)
-        pieces = min(2 * int(1 + counts @ costs / (2 * _PIECE)), len(exits))
+        tasks = min(2 * int(1 + counts @ costs / (2 * _TASK)), len(exits))
 
-        def follow(piece: int, _: Progress) -> Tally:
-            self._tick()
-            own, bits = slice(piece, None, pieces), seeded(seed, (*stream, 1 + piece))
-            return sample(self.resting, strata[own], exits[own], bits, self._tick)
+        def run_task(task: int, _: Progress) -> Tally:
+            self._check_deadline()
+            own, bits = slice(task, None, tasks), seeded(seed, (*stream, 1 + task))
+            return sample(self.resting, strata[own], exits[own], bits, self._check_deadline)
 
-        return run_tasks(follow, range(pieces), workers=self.point.threads)
+        return run_tasks(run_task, range(tasks), workers=self.sampling.threads)
 
-    def _pilot(self) -> Estimate:
+    def _trial(self) -> SampledMeans:
         flux = self.resting.surveyed_flux * ~self.resting.is_kick
         shares = flux / (flux.sum() or 1)
         tally, costs = self.nothing, np.full(len(flux), _EXCURSION_COST)
@@ -151,36 +158,37 @@ class _Sampler:
             counts = least + (size * shares).astype(np.int64)
             tally, least = merged([tally, *self._round(counts, costs)]), 1
             events = tally.gain[:, self.resting.columns.events].sum()
-            if events + _EXCURSION_COST * tally.number.sum() < _PILOT and flux.any():
+            if events + _EXCURSION_COST * tally.number.sum() < _TRIAL and flux.any():
                 size *= 3
                 continue
-            with contextlib.suppress(TrapError):
-                return estimate(self.resting, self.unseen, tally)
+            with contextlib.suppress(SingularError):
+                return estimate(self.resting, self.missed, tally)
 
-    def _shares(self, pilot: Estimate, latest: Estimate) -> Floats:
+    def _shares(self, trial: SampledMeans, latest: SampledMeans) -> Floats:
         """[stratum] Relative numbers of excursions: Neyman's flux · spread / √cost, made cautious.
 
         A few excursions say little about a stratum's spread. So each is also given that of its
         whole class: the exits that move no wire, or those that do and then carry the current.
         """
         is_plain, flux = ~self.resting.is_kick, latest.flux
-        squares, costs = pilot.mean_square[:, self.contacts], pilot.events + _EXCURSION_COST
-        # A near trap in the pilot's chain can inflate a spread a millionfold, and starve the rest.
+        squares, costs = trial.mean_square[:, self.contacts], trial.events + _EXCURSION_COST
+        # The trial run fixes each stratum's variance. It is lowered only if many later samples show
+        # it to be far too high, as when a state was by chance almost a trap in the trial run.
         is_known = latest.count >= _WELL_SAMPLED
         ceiling = latest.mean_square[is_known][:, self.contacts] / _TRUST
         squares[is_known] = np.minimum(squares[is_known], ceiling)
         for column, contact in enumerate(self.contacts):
-            for members in (is_plain, pilot.carries[:, contact] & ~is_plain):
+            for members in (is_plain, trial.carries[:, contact] & ~is_plain):
                 if flux[members].any():
                     pooled = np.average(latest.mean_square[members, contact], weights=flux[members])
                     squares[members, column] = np.maximum(squares[members, column], max(pooled, 1))
         if flux[is_plain].any():
             costs[is_plain] = np.average(costs[is_plain], weights=flux[is_plain])
-        # Excursions that fill much of the time must also show what happens by the way.
-        is_long = flux * pilot.duration > self.point.rtol / 10
-        squares += np.outer(pilot.duration * is_long, flux @ squares)
-        least = self.point.rtol / 10 * abs(latest.mean[self.resting.columns.transferred])
-        foreseen = self.unseen.mean_squares(flux, least)[:, self.contacts]
+        # Excursions that fill much of the time must also sample the other events during them.
+        is_long = flux * trial.duration > self.sampling.rtol / 10
+        squares += np.outer(trial.duration * is_long, flux @ squares)
+        least = self.sampling.rtol / 10 * abs(latest.mean[self.resting.columns.transferred])
+        foreseen = self.missed.mean_squares(flux, least)[:, self.contacts]
         squares = np.maximum(squares, _TRUST * foreseen)
         scale = np.maximum(abs(latest.mean[self.contacts]), latest.error[self.contacts])
         needs = flux[:, np.newaxis] * np.sqrt(squares / costs[:, np.newaxis])
@@ -188,9 +196,9 @@ class _Sampler:
         shares = needs.max(axis=1, initial=0)
         return shares / shares.max() if shares.any() else np.ones(len(costs))
 
-    def _judge(self, found: Estimate) -> tuple[float, str, bool]:
-        """By what factor the sample must grow; why to stop if not; whether the errors hold."""
-        chosen, rtol = self.contacts, self.point.rtol
+    def _judge(self, found: SampledMeans) -> tuple[float, str, bool]:
+        """The factor by which the sample must grow, a `stop_reason`, and whether errors hold."""
+        chosen, rtol = self.contacts, self.sampling.rtol
         size, error = abs(found.mean[chosen]), found.error[chosen]
         rounding, influence = found.rounding[chosen], found.influence[chosen]
         is_rounded = (rounding > rtol * size / 2) & (error <= 2 * rounding)

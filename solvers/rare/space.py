@@ -6,15 +6,16 @@ Sites and contacts are in the order of the trajectory kernel.
 import itertools
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fcblock.errors import InputError, SolverError
 from fcblock.model.model import Model
 from fcblock.model.structure import ISLAND
+from solvers.linear.growth import OUTSIDE, Keys, Listing, StateSpace
+from solvers.linear.transitions import Transitions
 from solvers.linear.types import Floats, Integers
 from solvers.rare.kernels import MOVE, hop_code, list_moves
 from solvers.trajectory.job import Job
-from solvers.trajectory.kernel.layout import NONE, Table
+from solvers.trajectory.kernel.layout import NONE
 from solvers.trajectory.kernel.rng import seeded
 from solvers.trajectory.walker import Walker
 
@@ -33,7 +34,9 @@ def check_size(model: Model) -> None:
         )
 
 
-class Space:
+class SiteSpace(StateSpace):
+    """The states [state, site] of all sites together, with rates from the trajectory kernel."""
+
     def __init__(self, job: Job) -> None:
         self.job, self.model = job, job.prepared.model
         prepared, model = job.prepared, self.model
@@ -110,40 +113,38 @@ class Space:
                     "its threshold and its voltage of rest. Move the level, or leave it out."
                 )
 
-    def moves(self, states: Integers, offset: Floats | float = 0.0) -> Table:
-        """All moves out of states [state, site], with the modes at `offset` from rest.
+    def moves(self, states: Integers, offset: Floats | float = 0.0) -> Listing:
+        """With the modes at `offset` from rest. Those of cotunnelling can have negative rates.
 
-        Those of cotunnelling can have negative rates.
+        Their `changes` are [move, 2]: a molecule's site, and the step in its level.
         """
         self._arrays[1].modes["value"] = self.job.prepared.start_modes["value"] + offset
-        moves = np.empty(len(states) * self.most_moves + 1, MOVE)
-        moves = moves[: list_moves(self._arrays, np.ascontiguousarray(states), moves)]
-        if not np.isfinite(moves["rate"]).all():
+        found = np.empty(len(states) * self.most_moves + 1, MOVE)
+        found = found[: list_moves(self._arrays, np.ascontiguousarray(states), found)]
+        if not np.isfinite(found["rate"]).all():
             raise SolverError(
                 "A rate is infinite or undefined. Check for extreme parameters, or for "
                 "cotunnelling on a resonance at kT = 0."
             )
-        moves["kind"] = np.searchsorted(self._codes, moves["kind"])
-        return moves
+        origin, site, step = found["origin"].astype(np.int32), found["site"], found["step"]
+        kind = np.searchsorted(self._codes, found["kind"]).astype(np.int32)
+        moves = Transitions(origin, np.full_like(origin, OUTSIDE), kind, found["rate"].copy())
+        # Keys are linear in the states, so those of the targets take no [move, site] table.
+        reached = self.keys(states)[origin] + self.keys(self.steps)[kind]
+        stepped = np.flatnonzero(step)
+        reached[stepped] += step[stepped].astype(np.uint64) * self.multipliers[site[stepped]]
+        return Listing(moves, reached, np.column_stack([site, step]))
 
-    def targets(self, states: Integers, moves: Table) -> Integers:
-        """[move, site]"""
-        targets = states[moves["origin"]] + self.steps[moves["kind"]]
-        stepped = np.flatnonzero(moves["step"])
-        targets[stepped, moves["site"][stepped]] += moves["step"][stepped]
+    def targets(self, states: Integers, listing: Listing) -> Integers:
+        targets = states[listing.moves.origin] + self.steps[listing.moves.kind]
+        site, step = listing.changes.T
+        stepped = np.flatnonzero(step)
+        targets[stepped, site[stepped]] += step[stepped]
         return targets
 
-    def keys(self, states: Integers) -> NDArray[np.uint64]:
-        """[state] Two states share a key with a probability of about 2⁻⁶⁴."""
+    def keys(self, states: Integers) -> Keys:
+        """Two states share a key with a probability of about 2⁻⁶⁴."""
         return states.astype(np.uint64) @ self.multipliers
-
-    def reached(self, states: Integers, moves: Table) -> NDArray[np.uint64]:
-        """[move] The keys of the targets, without the memory that these would take."""
-        keys = self.keys(states)[moves["origin"]] + self.keys(self.steps)[moves["kind"]]
-        stepped = np.flatnonzero(moves["step"])
-        steps = moves["step"][stepped].astype(np.uint64)
-        keys[stepped] += steps * self.multipliers[moves["site"][stepped]]
-        return keys
 
     def occupations(self, states: Integers) -> Floats:
         """[3, state, site] The three parts of `occupation`, for states [state, site]."""
