@@ -1,8 +1,9 @@
-"""`evolve` and `noise_spectrum` with coherences, against QuTiP and the rate equation."""
+"""Evolution and fluctuations with coherences, against QuTiP and the rate equation."""
 
 import numpy as np
 import pytest
 import qutip
+from scipy import linalg
 
 import fcblock
 import solvers
@@ -94,3 +95,54 @@ def test_too_many_elements_are_refused():
     circuit = junction(molecules.Holstein(q_max=40))
     with pytest.raises(fcblock.InputError, match="3,362 independent elements"):
         solvers.evolve(circuit, times=[1], approach="lindblad")
+
+
+def superoperators(circuit, contact):
+    """L, the hops out and in at a contact, the trace and the stationary state, from QuTiP."""
+    model = fcblock.to_qutip(circuit)
+    hops = [
+        sum(
+            qutip.to_super(jump).full()
+            for jump, label in zip(model.jumps, model.labels, strict=True)
+            if label == (contact, sign)
+        )
+        for sign in (1, -1)
+    ]
+    state = qutip.steadystate(*model).full()
+    return qutip.liouvillian(*model).full(), hops, np.eye(len(state)).ravel(), state.ravel("F")
+
+
+@pytest.mark.parametrize("direction", [1, -1, 0])
+def test_waiting_times_oscillate_as_in_qutip(direction):
+    circuit, times = junction(serial_dots(0.05, 0.02), bias=5), np.array([0, 10, 30, 60, 300])
+    matrix, (out, back), trace, state = superoperators(circuit, "m.L")
+    hop = {1: out, -1: back, 0: out + back}[direction]
+    after = [linalg.expm((matrix - hop) * t) @ hop @ state / (trace @ hop @ state) for t in times]
+    found = solvers.waiting_times(
+        circuit, times=times, direction=direction, approach="lindblad", contacts="m.L"
+    )
+    np.testing.assert_allclose(found.waiting_density[0], (after @ hop.T @ trace).real, 1e-8, 1e-14)
+    np.testing.assert_allclose(found.waiting_survival[0], (after @ trace).real, 1e-8)
+
+
+def test_counting_statistics_as_in_qutip():
+    circuit, window = spin_valve(bias=4), 1500
+    matrix, (out, back), trace, state = superoperators(circuit, "m.R")
+    fields = np.exp(2j * np.pi * np.arange(128) / 128)
+    tilted = (matrix + (z - 1) * out + (1 / z - 1) * back for z in fields)
+    expected = np.fft.fft([trace @ linalg.expm(x * window) @ state for x in tilted]).real / 128
+    found = solvers.counting_statistics(circuit, window=window, approach="lindblad")
+    probability = found.transfer_probability.sel(contact="m.R")
+    np.testing.assert_allclose(probability, expected[probability.transfer_number], 0, 2e-9)
+    assert probability.sum().item() == pytest.approx(1, rel=1e-7, abs=0)
+
+
+def test_counting_over_a_long_window_beside_a_fast_oscillation():
+    circuit = junction(serial_dots(1.0), gamma_left=1e-7, gamma_right=2e-7, bias=100)
+    asked = {"approach": "lindblad", "contacts": "m.L"}
+    probability = solvers.counting_statistics(circuit, window=1e11, **asked).transfer_probability[0]
+    numbers = probability.transfer_number
+    mean = (numbers * probability).sum().item()
+    variance = ((numbers - mean) ** 2 * probability).sum().item()
+    expected = solvers.steady_state(circuit, approach="lindblad", cumulants=2).cumulant[:, 0]
+    np.testing.assert_allclose([mean, variance], 1e11 * expected, rtol=3e-4)
