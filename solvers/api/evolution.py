@@ -55,7 +55,7 @@ def evolve(
         The error allowed in each step while voltages change. While they rest there are no steps,
         and the solution is exact.
     approach : {"pauli", "lindblad", "redfield"}, default "pauli"
-        The rate equation, or one that keeps the coherences of a molecule.
+        The rate equation, or one that keeps the coherences of molecules.
     lamb_shift : bool, default True
         Whether a coherent approach includes the level shifts that the electrodes cause.
     params, points : optional

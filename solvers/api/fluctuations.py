@@ -50,7 +50,7 @@ def noise_spectrum(
     omega : array of angular frequency [Γ0]
         In laboratory units, write ``"1e9 rad/s"``. Hertz is refused as ambiguous.
     approach : {"pauli", "lindblad", "redfield"}, default "pauli"
-        The rate equation, or one that keeps the coherences of a molecule.
+        The rate equation, or one that keeps the coherences of molecules.
     lamb_shift : bool, default True
         Whether a coherent approach includes the level shifts that the electrodes cause.
     contacts : str or list of str, optional

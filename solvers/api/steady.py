@@ -68,7 +68,7 @@ def steady_state(
     points : dict of equally long sequences, or DataFrame, optional
         A column for each of some other parameters. The rows become the dimension `point`.
     approach : {"pauli", "lindblad", "redfield"}, default "pauli"
-        The last two keep the coherences of one molecule between sources, and need `hbar`. They add
+        The last two keep the coherences of molecules, and need `hbar`. They add
         `density_matrix`, which `joint` governs too, and `current_resolution`.
     lamb_shift : bool, default True
         Whether those two include the level shifts that the electrodes cause.

@@ -55,7 +55,7 @@ from solvers.observables.cumulants import current_variables
 
 UNRESOLVED = Status(
     Verdict.UNRESOLVED,
-    "the current is below `current_resolution`, so rounding errors or the flaws of this approach "
+    "a current is below `current_resolution`, so rounding errors or the flaws of this approach "
     'may make up over a tenth of it. In a blockade, use approach="pauli" with cotunneling',
 )
 UNDETERMINED = Status(

@@ -1,12 +1,12 @@
 """A toy equation, added in this file alone, gets every observable. Each is held to a closed form.
 
-The toy is one spinless level that the source can only fill and the drain can only empty, at rates
-that grow with the bias. Its two elements are no probabilities: they are the trace, and p₁ − p₀.
+The toy is one spinless level that the source can only fill and the drain can only empty. The bias
+sets the first rate. Its two elements are no probabilities: they are the trace, and p₁ − p₀.
 """
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import fcblock
 import solvers
@@ -23,7 +23,7 @@ class Toy(Equation):
     contact_count = 2
 
     def __init__(self, model, voltages):
-        self.fill, self.empty = model.strength * np.ptp(voltages)
+        self.fill, self.empty = model.strength * [np.ptp(voltages), 1]
 
     def in_elements(self, rates):
         return TO_ELEMENTS @ np.array(rates) @ np.linalg.inv(TO_ELEMENTS)
@@ -62,9 +62,9 @@ def test_current_cumulants_and_conductance():
         level(), approach="toy", params={"bias": [1, 2]}, cumulants=3, conductance="bias"
     ).sel(contact="fc.drain")
     asymmetry = (A - B) / TOTAL
-    assert found.current.values == close([CURRENT, 2 * CURRENT])
-    assert found.conductance.values == close([CURRENT, CURRENT])
-    assert found.fano.values == close((1 + asymmetry**2) / 2)
+    assert found.current.values == close([CURRENT, 2 * A * B / (2 * A + B)])
+    assert found.conductance.values == close([A * B**2 / (A * v + B) ** 2 for v in (1, 2)])
+    assert found.fano[0].item() == close((1 + asymmetry**2) / 2)
     assert found.cumulant[0, 2].item() == close(CURRENT * (1 + 3 * asymmetry**4) / 4)
 
 
@@ -92,19 +92,26 @@ def test_counting_statistics():
     assert probability.values == close(hops(2 * n) + (hops(2 * n - 1) + hops(2 * n + 1)) / 2)
 
 
-@pytest.mark.parametrize(
-    ("bias", "rate", "integral"),
-    [
-        (Step(time=0, before=1, after=2), lambda t: 2 + 0 * t, lambda t: 2 * t),
-        (PiecewiseLinear(times=[0, 4], values=[1, 5]), lambda t: 1 + t, lambda t: t + t**2 / 2),
-    ],
-)
-def test_evolution(bias, rate, integral):
-    """Both rates scale alike, so the occupation stays put and the current follows at once."""
-    times = np.array([0.5, 1, 3])
-    found = solvers.evolve(level(bias), approach="toy", times=times).sel(contact="fc.drain")
-    assert found.current.values == close(CURRENT * rate(times), 1e-5)
-    assert found.transferred.values == close(CURRENT * integral(times), 1e-5)
+def test_evolution_after_a_step():
+    times, rate = np.array([0.05, 0.2, 3]), 2 * A + B
+    step = Step(time=0, before=1, after=2)
+    found = solvers.evolve(level(step), approach="toy", times=times).sel(contact="fc.drain")
+    final, excess = 2 * A / rate, A / TOTAL - 2 * A / rate
+    assert found.current.values == close(B * (final + excess * np.exp(-rate * times)))
+    charge = B * (final * times - excess * np.expm1(-rate * times) / rate)
+    assert found.transferred.values == close(charge)
+
+
+def test_evolution_under_a_ramp():
+    def filled(time):
+        def decay(t):
+            return np.exp(TOTAL * (t - time) + A * (t**2 - time**2) / 2)
+
+        return decay(0) * A / TOTAL + integrate.quad(lambda t: A * (1 + t) * decay(t), 0, time)[0]
+
+    times, ramp = [0.2, 1, 3], PiecewiseLinear(times=[0, 4], values=[1, 5])
+    found = solvers.evolve(level(ramp), approach="toy", times=times).sel(contact="fc.drain")
+    assert found.current.values == close([B * filled(time) for time in times], 1e-5)
 
 
 def test_what_it_lacks_is_refused_by_name():
