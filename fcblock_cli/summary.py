@@ -23,6 +23,7 @@ _TABLES = {
     "contact": ("current", "conductance", "fano", "heat_current"),
     "site": ("mean_electrons",),
     "molecule": ("mean_vibrons", "bath_heat_current"),
+    "observable": ("expectation",),
     "node": ("node_current", "mean_voltage", "node_heat_current", "spike_count", "firing_rate"),
 }
 _COUNTS = ("events", "spike_count", "active_batches")
@@ -192,8 +193,8 @@ def summary(result: xr.Dataset, name: str, axes: Sequence[str], is_saved: bool) 
         part = means
         if set(names) & set(_WATCHED) and (axes or means.sizes[dim] > _MAX_PARTS):
             part = means.isel(node=means[names[-1]].notnull().any(axes))
-        elif axes and dim != "contact" and means.sizes.get("contact"):
-            continue  # A sweep shows currents and spikes, or else what --select has left.
+        elif axes and dim not in ("contact", "observable") and means.sizes.get("contact"):
+            continue  # A sweep shows those and spikes, or else what --select has left.
         if not names or not part.sizes[dim]:
             continue
         hidden, part = part.sizes[dim] - _MAX_PARTS, part.isel({dim: slice(_MAX_PARTS)})

@@ -15,7 +15,7 @@ from fcblock.results.statistics import chosen_contacts
 Variables: TypeAlias = Mapping[Any, Any]
 
 _PARTS = ("contact", "site", "molecule", "node")
-_INNER = frozenset({"trajectory", "time", "event", "spike", *_PARTS})
+_INNER = frozenset({"trajectory", "time", "event", "spike", "observable", *_PARTS})
 _PADDED = ("spike", "avalanche")
 _FILL = {"transfer_probability": 0, "spike_node": ""}
 _GRID_TOLERANCE = 1e-6

@@ -5,7 +5,6 @@ it was made from, so a circuit that has changed can never meet an old answer.
 """
 
 import contextlib
-import copy
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -18,9 +17,10 @@ from fcblock.circuit import Circuit
 from fcblock.circuit.elements import MoleculeSite
 from fcblock.compile.netlist import Netlist, flatten
 from fcblock.compile.parameters import ReshapingError
-from fcblock.compile.wiring import Wiring, distinct_rows
+from fcblock.compile.variants import BareMolecule, diagonalise_sites, swept_values
+from fcblock.compile.wiring import Wiring
 from fcblock.errors import InputError
-from fcblock.levels import Molecule, Port, Spectrum
+from fcblock.levels import Spectrum, equal_rows
 from fcblock.memo import remembered
 from fcblock.model.drives import Signal
 from fcblock.model.features import refuse
@@ -59,19 +59,22 @@ def compile_circuit(circuit: Circuit, params: Mapping[str, Value] | None = None)
 
 
 def compile_points(
-    circuit: Circuit, fixed: Mapping[str, Value], columns: Mapping[str, Any]
+    circuit: Circuit, fixed: Mapping[str, Value], columns: Mapping[str, Any], stacks: bool = False
 ) -> Iterator[tuple[Rows, Structure, Numbers]]:
     """Compile many points at once: each set of rows that share a structure, with their numbers.
 
     `columns` gives some parameters a value for each row, and `fixed` gives others one for all.
+    With `stacks`, such rows may differ in their Hamiltonians: see `Numbers.variants`.
     """
     rows = np.arange(len(next(iter(columns.values()), "1")))
     netlist = _flatten_columns(circuit, fixed, columns)
-    if netlist is not None:
+    stacks = stacks and netlist is not None and netlist.hbar is None
+    if netlist is not None and (stacks or not _has_variants(netlist)):
         with _naming_file(circuit):
             yield from _compile(Wiring(netlist), rows)
         return
-    reshaping = reshaping_parameters(circuit, fixed, columns) or list(columns)
+    reshaping, stackable = molecule_parameters(circuit, fixed, columns)
+    reshaping = reshaping + stackable * (not stacks) or list(columns)
     groups: dict[Any, list[int]] = {}
     for row in rows.tolist():
         groups.setdefault(tuple(identity(columns[name][row]) for name in reshaping), []).append(row)
@@ -79,7 +82,7 @@ def compile_points(
         settled = {**fixed, **{name: columns[name][group[0]] for name in reshaping}}
         rest = {name: take(v, group) for name, v in columns.items() if name not in reshaping}
         if rest:
-            for part, structure, numbers in compile_points(circuit, settled, rest):
+            for part, structure, numbers in compile_points(circuit, settled, rest, stacks):
                 yield np.array(group)[part], structure, numbers
         else:
             with _naming_file(circuit):
@@ -89,13 +92,26 @@ def compile_points(
 def reshaping_parameters(
     circuit: Circuit, fixed: Mapping[str, Value], columns: Mapping[str, Any]
 ) -> list[str]:
-    """The columns that change the structure, as `coupling` does and `level` does not."""
+    """The columns that change eigenstates or the structure, as `coupling` does and `level` not."""
+    reshaping, stackable = molecule_parameters(circuit, fixed, columns)
+    return reshaping + stackable
+
+
+def molecule_parameters(
+    circuit: Circuit, fixed: Mapping[str, Value], columns: Mapping[str, Any]
+) -> tuple[list[str], list[str]]:
+    """Those columns in two lists: each value needs its own structure, or may join a stack."""
     first = {**fixed, **{name: values[0] for name, values in columns.items()}}
-    return [
-        name
-        for name, values in columns.items()
-        if _flatten_columns(circuit, first, {name: values}) is None
-    ]
+    netlists = {name: _flatten_columns(circuit, first, {name: columns[name]}) for name in columns}
+    return (
+        [name for name, netlist in netlists.items() if netlist is None],
+        [name for name, netlist in netlists.items() if netlist and _has_variants(netlist)],
+    )
+
+
+def _has_variants(netlist: Netlist) -> bool:
+    sites = (node for node in netlist.nodes.values() if isinstance(node, MoleculeSite))
+    return any(swept_values(BareMolecule.of(site.molecule).molecule) for site in sites)
 
 
 def moves_only_sources(circuit: Circuit, fixed: Mapping[str, Value], name: str, value: Any) -> bool:
@@ -136,7 +152,9 @@ def _voltages(wiring: Wiring, count: int) -> NDArray[np.float64]:
 def _compile(wiring: Wiring, rows: Rows) -> Iterator[tuple[Rows, Structure, Numbers]]:
     netlist, contacts = wiring.netlist, wiring.contacts
     networks, network = wiring.networks()
-    molecules = {s.name: _split(s.molecule) for s in wiring.sites if isinstance(s, MoleculeSite)}
+    molecules = {
+        s.name: BareMolecule.of(s.molecule) for s in wiring.sites if isinstance(s, MoleculeSite)
+    }
     nothing = (None, 0.0, 0.0)
     strength = [c.element.gamma if c.kind == "contact" else c.element.conductance for c in contacts]
     strength += [molecules.get(site.name, nothing)[2] for site in wiring.sites]
@@ -150,7 +168,7 @@ def _compile(wiring: Wiring, rows: Rows) -> Iterator[tuple[Rows, Structure, Numb
         networks=networks,
         **choose_laws(wiring.reservoirs())._asdict(),
     )
-    spectra, site_spectrum = _diagonalise(wiring, molecules)
+    site_spectrum, diagonalised = diagonalise_sites(wiring.sites, molecules, len(rows))
     layout = (
         netlist.orthodox,
         *(
@@ -162,17 +180,20 @@ def _compile(wiring: Wiring, rows: Rows) -> Iterator[tuple[Rows, Structure, Numb
             i for i, site in enumerate(wiring.sites) if site.cotunneling and site_spectrum[i] < 0
         ),
     )
-    # A strength or a temperature of zero removes transitions, so such points are solved apart.
-    flags = np.hstack(np.broadcast_arrays(numbers.strength > 0, numbers.law_values("kT") > 0))
-    patterns, which = distinct_rows(flags)
-    for index, pattern in enumerate(patterns):
-        live = pattern[: len(strength)].tobytes()
-        structure = _structure(
-            layout, spectra, site_spectrum, wiring.electrode, wiring.device, live
-        )
-        refuse(structure, numbers)
-        part = slice(None) if len(patterns) == 1 else np.flatnonzero(which == index)
-        yield rows[part], structure, numbers.take(part)
+    for at, spectra, variants, variant in diagonalised:
+        own = numbers if len(at) == len(rows) else numbers.take(at)
+        if any(variants):
+            own = own._replace(variants=variants, variant=np.column_stack(variant))
+        # A strength or a temperature of zero removes transitions, so such points are solved apart.
+        flags = np.hstack(np.broadcast_arrays(own.strength > 0, own.law_values("kT") > 0))
+        for alike in equal_rows(flags):
+            live = flags[alike[0], : len(strength)].tobytes()
+            structure = _structure(
+                layout, spectra, site_spectrum, wiring.electrode, wiring.device, live
+            )
+            refuse(structure, numbers)
+            part = slice(None) if len(alike) == len(flags) else alike
+            yield rows[at[part]], structure, own.take(part)
 
 
 def _moves(voltage: Any) -> bool:
@@ -181,50 +202,6 @@ def _moves(voltage: Any) -> bool:
     for weight, shape in getattr(voltage, "terms", ()):
         weights[shape] += weight
     return any(weights.values())
-
-
-def _split(molecule: Molecule) -> tuple[Molecule, Any, Any]:
-    """The molecule without the two values that leave its eigenstates alone, and those values."""
-    level, relaxation = getattr(molecule, "level", ()), getattr(molecule, "relaxation", None)
-    bare = copy.copy(molecule)
-    if isinstance(level, tuple):  # The molecule will refuse it.
-        level = 0.0
-    else:
-        object.__setattr__(bare, "level", 0.0)
-    if relaxation is None:
-        return bare, level, 0.0
-    if not isinstance(relaxation, tuple):
-        object.__setattr__(bare, "relaxation", float(np.any(relaxation)))
-        return bare, level, relaxation
-    if not all(isinstance(rate, float) for rate in relaxation) or not any(relaxation):
-        return bare, level, 0.0
-    object.__setattr__(bare, "relaxation", tuple(rate / max(relaxation) for rate in relaxation))
-    return bare, level, max(relaxation)
-
-
-def _diagonalise(
-    wiring: Wiring, molecules: Mapping[str, tuple[Molecule, Any, Any]]
-) -> tuple[tuple[Spectrum, ...], tuple[int, ...]]:
-    """Identical molecules share one spectrum."""
-    spectra: list[Spectrum] = []
-    known: dict[object, int] = {}
-    site_spectrum = []
-    for site in wiring.sites:
-        if site.name not in molecules:
-            site_spectrum.append(ISLAND)
-            continue
-        ports = tuple(
-            Port(key, c.polarization, c.angle, c.azimuth) for key, c in site.contacts.items()
-        )
-        molecule = molecules[site.name][0]
-        index = known.setdefault((molecule, ports, site.cotunneling), len(spectra))
-        if index == len(spectra):
-            try:
-                spectra.append(molecule.spectrum(ports, virtual=site.cotunneling))
-            except InputError as error:
-                raise InputError(f"molecule {site.name!r}: {error}") from None
-        site_spectrum.append(index)
-    return tuple(spectra), tuple(site_spectrum)
 
 
 @remembered

@@ -21,6 +21,7 @@ from fcblock.circuit.elements import (
     Wire,
     label,
 )
+from fcblock.compile.molecule_values import resolve_molecule
 from fcblock.compile.parameters import Scope
 from fcblock.compile.unit_inference import scales_of
 from fcblock.errors import InputError, unknown_name
@@ -222,7 +223,10 @@ def _resolve_node(element: Node, scope: Scope, prefix: str, node: Callable[[str]
             key: scope.resolve(contact, f"contact '{name}.{key}'", node=node(contact.node))
             for key, contact in element.contacts.items()
         }
-        molecule = scope.resolve(element.molecule, where)
+        cotunnels = scope.measure(
+            element.cotunneling, Measure("number", "flag"), f"{where}: cotunneling"
+        )
+        molecule = resolve_molecule(element.molecule, scope, where, cotunnels)
         return scope.resolve(element, where, name=name, molecule=molecule, contacts=contacts)
     return scope.resolve(element, where, name=name)
 

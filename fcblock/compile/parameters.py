@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fcblock.errors import InputError, unknown_name
-from fcblock.levels import Molecule
 from fcblock.model.drives import Signal
 from fcblock.units import expressions, notation, quantities
 from fcblock.units.kinds import Kind, Measure, Value, check_number, measured_fields
@@ -21,12 +20,9 @@ Record = TypeVar("Record")
 
 MAX_PARAMETER_CHAIN = 30
 MAX_SIGNAL_TERMS = 10_000
-_MAX_TUPLE_DEPTH = 4
 _DRIVEN_KINDS = ("voltage", "current")
 _MAGNET = ("angle", "azimuth")  # A contact's, which change its molecule's amplitudes.
 _STRUCTURAL_RULES = ("flag", "count", "fraction")
-_NUMBERS_OF_A_MOLECULE = ("level", "relaxation")
-"""The fields that leave its eigenstates alone."""
 _PLAIN_NUMBERS = {int, float, np.int64, np.float64}
 _REQUIRED: Any = object()
 
@@ -53,6 +49,10 @@ class Scope:
         self._overrides = overrides
         self._values: dict[str, Any] = {}
         self._pending: list[str] = []
+
+    def without_overrides(self) -> "Scope":
+        """With the values that the circuit itself gives its parameters."""
+        return Scope(self._defaults, {}, self.scales)
 
     def lookup(self, name: str, default: Any = _REQUIRED) -> Any:
         if name in self._values:
@@ -234,31 +234,14 @@ class Scope:
 
     def resolve(self, record: Record, where: str, **changes: Any) -> Record:
         """A copy of a dataclass in which every measured field is evaluated."""
-        is_molecule, arrays = isinstance(record, Molecule), {}
         for name, measure, optional in measured_fields(record):
             value, field = getattr(record, name), f"{where}: {name}"
-            if value is None and optional:
-                continue
-            if is_molecule and isinstance(value, tuple):
-                changes[name] = self._measure_all(value, measure, field, 0)
-            else:
-                many = name in _NUMBERS_OF_A_MOLECULE if is_molecule else name not in _MAGNET
-                changes[name] = self.measure(value, measure, field, optional, many)
-                if is_molecule and isinstance(changes[name], np.ndarray):
-                    # A molecule would take an array for one value per mode.
-                    arrays[name], changes[name] = changes[name], float(changes[name][0])
+            if value is not None or not optional:
+                changes[name] = self.measure(value, measure, field, optional, name not in _MAGNET)
         try:
-            resolved = dataclasses.replace(record, **changes)  # type: ignore[type-var]
+            return dataclasses.replace(record, **changes)  # type: ignore[type-var]
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
-        for name, array in arrays.items():
-            object.__setattr__(resolved, name, array)
-        return resolved
-
-    def _measure_all(self, values: Any, measure: Measure, where: str, depth: int) -> Any:
-        if isinstance(values, tuple) and depth < _MAX_TUPLE_DEPTH:
-            return tuple(self._measure_all(value, measure, where, depth + 1) for value in values)
-        return self.measure(values, measure, where)
 
 
 def _finite(points: Any, where: str) -> Any:

@@ -36,6 +36,7 @@ class QutipModel:
     removal: dict[str, list[Any]]
     """For each contact, the operators d of its channels."""
     electrons: Any
+    observables: dict[str, Any]
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.hamiltonian, self.jumps))
@@ -66,7 +67,8 @@ def to_qutip(
     -------
     QutipModel
         It unpacks as the `hamiltonian` H and the list of `jumps` L. It also has their `labels`,
-        the operator of `electrons`, and for each contact its `current` and `removal` operators.
+        the operators of `electrons` and `observables`, and for each contact its `current` and
+        `removal` operators.
 
     Examples
     --------
@@ -116,4 +118,5 @@ def to_qutip(
         current={name: operator((x + adjoint(x)) / 2) for name, x in current.items()},
         removal={name: [operator(d) for d in channels] for name, channels in removal},
         electrons=operator(np.diag(electrons)),
+        observables=dict(zip(model.observables, map(operator, whole.observables[0]), strict=True)),
     )

@@ -8,10 +8,11 @@ import numpy as np
 
 from fcblock.circuit.builder import Circuit, Subcircuit
 from fcblock.circuit.elements import MoleculeSite
+from fcblock.compile.molecule_values import counts_in_own_unit
 from fcblock.compile.parameters import Scope
 from fcblock.errors import InputError
 from fcblock.units import expressions, notation
-from fcblock.units.kinds import Kind, Measure, Value, measured_fields
+from fcblock.units.kinds import Kind, Measure, Value, measured_fields, paired_fields
 from fcblock.units.quantities import PLAIN, Quantity
 from fcblock.units.scales import KINDS, LABORATORY, REDUCED, Scales
 from fcblock.units.values import Column, as_written
@@ -102,8 +103,8 @@ def circuit_units(circuit: Circuit) -> Iterator[str]:
                     queue.append(element.circuit)
 
 
-def fields_of(circuit: Circuit) -> Iterator[tuple[Value, Kind]]:
-    """The value and the kind of each field of the circuit's own elements."""
+def fields_of(circuit: Circuit) -> Iterator[tuple[Value, Kind | None]]:
+    """The value and, if it is certain, the kind of each field of the circuit's own elements."""
     yield circuit.kT, "temperature"
     yield circuit.hbar, "number"
     for voltage in circuit.contents.held.values():
@@ -112,6 +113,9 @@ def fields_of(circuit: Circuit) -> Iterator[tuple[Value, Kind]]:
         records: list[Any] = [element]
         if isinstance(element, MoleculeSite):
             records += [element.molecule, *element.contacts.values()]
+            for name, measure in paired_fields(element.molecule):
+                kind = None if counts_in_own_unit(element.molecule) else measure.kind
+                yield from ((value, kind) for _, value in getattr(element.molecule, name))
         for record in records:
             for name, measure, _ in measured_fields(record):
                 yield getattr(record, name), measure.kind
@@ -140,7 +144,7 @@ def parameter_kind(
     queue, seen = [(circuit, name)], {(id(circuit), name)}
     for part, parameter in queue:
         for value, field_kind in fields_of(part):
-            if kind := _kind_within(value, parameter, field_kind):
+            if field_kind and (kind := _kind_within(value, parameter, field_kind)):
                 return kind
         overrides = (params or {}) if part is circuit else {}
         uses = [(part, key, value) for key, value in {**part.parameters, **overrides}.items()]

@@ -3,8 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from fcblock.circuit.elements import (
     GROUND,
     Capacitor,
@@ -18,6 +16,7 @@ from fcblock.circuit.elements import (
 )
 from fcblock.compile.netlist import Netlist
 from fcblock.errors import InputError, unknown_name
+from fcblock.levels import distinct_rows
 from fcblock.model.electrostatics import CapacitorGraph, Networks, solve_networks
 from fcblock.rates.interface import Reservoir
 from fcblock.rates.registry import by_point
@@ -106,14 +105,3 @@ class Wiring:
             for node, sign in ((part.first, -1.0), (part.second, 1.0)):
                 if isinstance(self.netlist.nodes[node], Wire):
                     yield self.index[node] - len(self.sites), sign * part.current
-
-
-def distinct_rows(table: Any) -> tuple[Any, Any]:
-    """The distinct rows of [point, item], and [point] which each is. A single one is just [0]."""
-    varies = (table != table[0]).any(axis=0)
-    if not varies.any():
-        return table[:1], np.zeros(1, np.int64)
-    keys = np.ascontiguousarray(table[:, varies])
-    keys = keys.view(f"V{keys[0].nbytes}").ravel()  # Many times faster than axis=0.
-    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    return table[first], which

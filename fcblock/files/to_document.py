@@ -109,7 +109,10 @@ def _molecule(molecule: Any) -> Table:
         return table | molecule.to_data()
     # What is not measured is a mapping, kept as pairs so that it can be hashed.
     for name in others:
-        table[name] = {key: to_entry(item) for key, item in getattr(molecule, name)}
+        if (pairs := getattr(molecule, name)) or name != "observables":
+            table[name] = {
+                k: x.to_data() if hasattr(x, "to_data") else to_entry(x) for k, x in pairs
+            }
     return table
 
 

@@ -5,7 +5,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from fcblock.levels import Spectrum
 from fcblock.model.electrostatics import Networks
+from fcblock.model.structure import Structure
+from fcblock.model.transitions import Variants
 from fcblock.rates.interface import feature_bits
 from fcblock.rates.laws import LawTable
 
@@ -39,6 +42,10 @@ class Numbers(NamedTuple):
     """[point] One of the `networks`."""
     laws: LawTable
     networks: Networks
+    variants: tuple[Variants | None, ...] = ()
+    """Per spectrum, if its Hamiltonian differs between the points. Empty if none does."""
+    variant: NDArray[np.int64] = np.zeros((1, 0), np.int64)
+    """[point, spectrum] Which of those `variants` a point has."""
 
     @property
     def size(self) -> int:
@@ -46,8 +53,22 @@ class Numbers(NamedTuple):
 
     def take(self, rows: Any) -> "Numbers":
         """Some of the points."""
-        arrays: list[Any] = [x if len(x) == 1 else x[rows] for x in self[1:-2]]
-        return Numbers._make([self.voltages[rows], *arrays, self.laws, self.networks])
+        arrays: list[Any] = [x if len(x) == 1 else x[rows] for x in (*self[1:-4], self.variant)]
+        return Numbers._make([self.voltages[rows], *arrays[:-1], *self[-4:-1], arrays[-1]])
+
+    def stack(self, model: Structure, index: int) -> tuple[Spectrum, Any]:
+        """One of the model's spectra with its true numbers, and the index that leads to the points.
+
+        So ``spectrum.energy[index]`` is [point, level], whether or not the points differ in it.
+        """
+        if self.variants and (own := self.variants[index]):
+            return own.stack, self.variant[:, index]
+        return model.spectra[index], np.newaxis
+
+    def energies(self, model: Structure, index: int) -> Floats:
+        """[point, level] Those of one spectrum."""
+        spectrum, points = self.stack(model, index)
+        return spectrum.energy[points]
 
     def at(self, voltages: Floats) -> "Numbers":
         """With other voltages. A single point takes [..., source], and results have that shape."""

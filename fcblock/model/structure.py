@@ -1,6 +1,7 @@
 """The shape of a circuit: its parts, how they are joined, and its molecules' transitions."""
 
 import functools
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,10 @@ class Structure:
     """The sources that follow a waveform."""
 
     spectra: tuple[Spectrum, ...]
-    """Those of the distinct molecules, with `level` at zero and `relaxation` scaled to one."""
+    """Those of the distinct molecules, with `level` at zero and `relaxation` scaled to one.
+
+    Where the points differ in a Hamiltonian, it is only a pattern: see `Numbers.stack`.
+    """
     tables: Channels
     site_spectrum: NDArray[np.int64]
     """[site] An index into `spectra`, or ISLAND."""
@@ -69,6 +73,19 @@ class Structure:
     @functools.cached_property
     def molecules(self) -> tuple[str, ...]:
         return tuple(self.sites[site] for site in self.molecule_sites)
+
+    @functools.cached_property
+    def observed(self) -> list[tuple[int, int]]:
+        """[observable] Its site, and its place among that molecule's observables."""
+        sites = self.molecule_sites.tolist() if any(x.observables for x in self.spectra) else []
+        return [(site, k) for site in sites for k in range(len(self.spectrum_of(site).observables))]
+
+    @functools.cached_property
+    def observables(self) -> tuple[str, ...]:
+        """Their names. One that several molecules have starts with its molecule's."""
+        own = [(site, self.spectrum_of(site).observables[k]) for site, k in self.observed]
+        uses = Counter(name for _, name in own)
+        return tuple(x if uses[x] == 1 else f"{self.sites[site]}.{x}" for site, x in own)
 
     @functools.cached_property
     def cotunnels(self) -> NDArray[np.bool_]:

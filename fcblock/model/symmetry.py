@@ -68,11 +68,26 @@ class Blocks:
         initial, final = np.nonzero(self.spectrum.tunneling.any(axis=0))
         return float(np.max(self.spectrum.energy[final] - self.spectrum.energy[initial], initial=0))
 
+    @functools.cached_property
+    def observables(self) -> list[NDArray[Any]]:
+        """Per block, [..., observable, a, b] O, such that the sum of Tr(Oρ) is its mean."""
+        if not self.spectrum.observables:
+            return [np.zeros((0, len(own), len(own))) for own in self.levels]
+        assert self.spectrum.amplitudes is not None
+        matrices, found = np.stack(self.spectrum.amplitudes().observables, axis=-3), []
+        for states in self.states:
+            own = ..., states.reshape(-1, 1), states.ravel()
+            turn = self.rotation[own][..., None, :, :]
+            aligned = turn.conj().swapaxes(-1, -2) @ matrices[own] @ turn
+            aligned = aligned.reshape(*aligned.shape[:-2], *states.shape, *states.shape)
+            found.append(np.einsum("...ambm->...ab", aligned) / states.shape[1])
+        return found
+
 
 def _couplings(spectrum: Spectrum) -> tuple[Integers, list[Coupling]]:
     """[state] The level of each eigenstate, and the operators between them."""
     assert spectrum.amplitudes is not None
-    level, removal, baths = spectrum.amplitudes()
+    level, removal, baths, _ = spectrum.amplitudes()
     couplings = []
     for port, d in enumerate(removal):
         couplings += [Coupling(port, 1, d), Coupling(port, -1, d.conj().swapaxes(1, 2))]

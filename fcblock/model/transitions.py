@@ -1,11 +1,12 @@
 """The levels of a circuit's distinct molecules and the transitions out of each, as flat tables."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fcblock.levels import Spectrum
+from fcblock.memo import cached
 from fcblock.rates.cotunneling import Paths, tabulate_paths
 
 LEVEL = np.dtype(
@@ -55,6 +56,50 @@ class Channels(NamedTuple):
     levels: NDArray[np.void]
     channels: NDArray[np.void]
     paths: Paths
+
+
+class Variants(NamedTuple):
+    """The numbers of a molecule whose Hamiltonian differs between the points of one structure."""
+
+    stack: Spectrum
+    gap: NDArray[np.float64]
+    """[variant, channel] With the channels counted within the spectrum."""
+    weight: NDArray[np.float64]
+    """[variant, channel]"""
+
+
+def tabulate_variants(stack: Spectrum) -> Variants:
+    weights = np.concatenate([stack.tunneling, stack.bath[:, None]], axis=1)
+    origin, port, final = np.nonzero(weights[0].swapaxes(0, 1))
+    gap = stack.energy[:, final] - stack.energy[:, origin]
+    return Variants(stack, gap, weights[:, port, origin, final])
+
+
+def pattern_of(stack: Spectrum) -> Spectrum:
+    """What the variants of a stack share. Weights are 0 or 1, and energies and means are NaN."""
+    levels = stack.electrons, stack.degeneracy, stack.edge, np.rint(stack.vibrons[0])
+    return _pattern(
+        np.array(levels, np.int64).tobytes(),
+        (np.concatenate([stack.tunneling[0], stack.bath[:1]]) != 0).tobytes(),
+        stack.remedy,
+        stack.amplitudes and _no_amplitudes,
+        stack.relaxation,
+        stack.superposed and (stack.superposed[0], np.nan),
+        stack.observables,
+    )
+
+
+@cached
+def _pattern(levels: bytes, weights: bytes, *others: Any) -> Spectrum:
+    electrons, degeneracy, edge, vibrons = np.frombuffer(levels, np.int64).reshape(4, -1)
+    unknown = np.full(len(edge), np.nan)
+    present = np.frombuffer(weights, bool).reshape(-1, len(edge), len(edge)).astype(float)
+    shared = electrons, unknown, degeneracy, vibrons.astype(float), edge > 0
+    return Spectrum(*shared, present[:-1], present[-1], None, *others, (unknown,) * len(others[-1]))  # type: ignore[call-arg]
+
+
+def _no_amplitudes() -> Any:
+    raise AssertionError("The amplitudes of a pattern are those of `Numbers.variants`.")
 
 
 def stacked(tables: list[NDArray[np.void]], dtype: np.dtype) -> NDArray[np.void]:

@@ -19,8 +19,8 @@ _MAX_ELECTRONS = 10**6
 class Operator(NamedTuple):
     name: str
     matrix: Sparse
-    removes: int = 0
-    """How many electrons it must remove."""
+    removes: int | None = 0
+    """How many electrons it must remove. None if it may do anything, as an observable may."""
 
 
 def is_hermitian(matrix: Sparse) -> bool:
@@ -52,10 +52,10 @@ def any_commute(operators: Sequence[Sparse]) -> bool:
 def in_charge_basis(
     operators: Sequence[Operator], charge: Sparse | None
 ) -> tuple[NDArray[np.int64], Mapping[str, Sparse], float]:
-    """Each basis state's electrons, the operators by name, and the rounding error of energies."""
-    resolution = 0.0
+    """Each basis state's electrons, the operators by name, and their relative rounding."""
+    rounding = 0.0
     if charge is None:
-        electrons = _inferred(operators)
+        electrons = _inferred([op for op in operators if op.removes is not None])
     else:
         values = charge.diagonal().real
         if abs(charge - sparse.diags_array(values)).max() > _ROUNDING * abs(charge).max():
@@ -63,7 +63,7 @@ def in_charge_basis(
                 raise InputError(f"charge must be diagonal in a basis of over {MAX_BASIS} states.")
             values, axes = np.linalg.eigh(charge.toarray())
             operators = [op._replace(matrix=_rotated(op.matrix, axes)) for op in operators]
-            resolution = _ROUNDING * abs(operators[0].matrix).max()
+            rounding = _ROUNDING
         whole = np.clip(np.rint(values), 0, _MAX_ELECTRONS)
         if np.abs(values - whole).max() > 1e-9:
             raise InputError(
@@ -72,7 +72,7 @@ def in_charge_basis(
             )
         electrons = whole.astype(np.int64)
     conserving = {op.name: _conserving(op, electrons, charge is None) for op in operators}
-    return electrons, conserving, resolution
+    return electrons, conserving, rounding
 
 
 def _rotated(matrix: Sparse, axes: NDArray[Any]) -> Sparse:
@@ -92,15 +92,16 @@ def _inferred(operators: Sequence[Operator]) -> NDArray[np.int64]:
     electrons, label = np.zeros(size, dtype=np.int64), np.arange(size)
     # The contacts first, so that a contradiction is found in the operator that causes it.
     # Tiny entries last: they may be rounding, and count only where nothing else connects.
-    ordered = sorted(operators, key=lambda operator: -operator.removes)
+    ordered = sorted(operators, key=lambda operator: not operator.removes)
     for entries, operator in itertools.product((_significant, sparse.find), ordered):
         final, initial = entries(operator.matrix)[:2]
         joins, first = np.unique(label[final] * size + label[initial], return_index=True)
         ends = np.array(np.divmod(joins, size), np.int32)  # SciPy 1.15 takes no longer indices.
         graph = sparse.csr_array((first + 1, tuple(ends)), shape=(size, size))
+        step = operator.removes or 0
         for entry in csgraph.minimum_spanning_tree(graph).data.astype(np.int64) - 1:
-            links[initial[entry]].append((final[entry], -operator.removes))
-            links[final[entry]].append((initial[entry], operator.removes))
+            links[initial[entry]].append((final[entry], -step))
+            links[final[entry]].append((initial[entry], step))
         label = csgraph.connected_components(graph, directed=False)[1].astype(np.int64)[label]
     for root in np.unique(label, return_index=True)[1]:
         found = {root: 0}
@@ -117,6 +118,8 @@ def _inferred(operators: Sequence[Operator]) -> NDArray[np.int64]:
 
 def _conserving(operator: Operator, electrons: NDArray[np.int64], inferred: bool) -> Sparse:
     """Refuse an operator that changes the charge wrongly, unless only rounding errors do so."""
+    if operator.removes is None:
+        return operator.matrix
     final, initial = _significant(operator.matrix)
     wrong = np.flatnonzero(electrons[initial] - electrons[final] != operator.removes)
     if wrong.size:

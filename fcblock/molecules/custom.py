@@ -1,6 +1,6 @@
 """A molecule from the user's own QuTiP operators."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fcblock.errors import AccuracyWarning, InputError, unknown_name
-from fcblock.levels import Port, Spectrum
+from fcblock.levels import Port
 from fcblock.memo import cached
-from fcblock.molecules.base import Diagonalised
+from fcblock.molecules.base import Diagonalised, Solved
 from fcblock.molecules.charges import (
     Operator,
     any_commute,
@@ -20,15 +20,18 @@ from fcblock.molecules.charges import (
 )
 from fcblock.molecules.eigenstates import MAX_BASIS, Sparse
 from fcblock.molecules.matrices import Matrix
+from fcblock.molecules.observables import Observables, read_observables
 from fcblock.molecules.sectors import (
     MAX_LEVELS,
     Eigensystem,
-    System,
+    Variants,
     check_size,
     diagonalise,
     polarised,
 )
-from fcblock.units.kinds import Value, measured
+from fcblock.molecules.system import System
+from fcblock.molecules.terms import read_terms, terms_from_data, terms_to_data
+from fcblock.units.kinds import Value, measured, paired
 
 _TIDY_UP = 1e-14
 _TIDY_UP_ADVICE = (
@@ -43,11 +46,13 @@ _NOT_FERMIONS = (
 
 
 class _Operators(NamedTuple):
-    hamiltonian: Matrix
+    hamiltonian: tuple[Matrix, ...]
+    """Its terms."""
     contacts: tuple[tuple[str, tuple[Matrix, ...]], ...]
     charge: Matrix | None
     vibrons: Matrix | None
     baths: tuple[Matrix, ...]
+    observables: Observables
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,8 +61,11 @@ class Custom(Diagonalised):
 
     Parameters
     ----------
-    hamiltonian : qutip.Qobj or matrix
-        It must be Hermitian and conserve charge. Its entries count in `hamiltonian_unit`.
+    hamiltonian : qutip.Qobj, matrix or list
+        It must be Hermitian and conserve charge. Its entries count in `hamiltonian_unit`. A list
+        such as ``[H0, (H1, "detuning"), (H2, "2*t")]`` is the sum of its operators, each times
+        its coefficient: a number, or an expression in the circuit's parameters. A coefficient
+        with a unit, such as ``"0.2 meV"``, takes the place of `hamiltonian_unit` in its term.
     contacts : dict
         For each contact's name, the operators that remove an electron through it, one per
         independent channel of the lead. Their rates add, whereas terms within one operator
@@ -81,6 +89,8 @@ class Custom(Diagonalised):
         Is added for each electron. Changing it needs no new diagonalisation.
     hamiltonian_unit : energy [ε0], default 1
         Multiplies `hamiltonian`, as in ``"1 meV"``.
+    observables : dict, optional
+        Hermitian operators by name, whose means results give as `expectation`. By default, none.
 
     Examples
     --------
@@ -88,9 +98,13 @@ class Custom(Diagonalised):
     >>> d = qutip.fdestroy(1, 0)
     >>> contacts = {"left": [d], "right": [d]}
     >>> level = fcblock.molecules.Custom(hamiltonian=0.3 * d.dag() * d, contacts=contacts)
+    >>> n = d.dag() * d
+    >>> tuned = fcblock.molecules.Custom(
+    ...     hamiltonian=[0.3 * n, (n, "shift")], contacts=contacts, observables={"filled": n}
+    ... )
     """
 
-    hamiltonian: Any
+    hamiltonian: Any = paired("energy")
     contacts: Any
     charge: Any = None
     vibrons: Any = None
@@ -99,29 +113,30 @@ class Custom(Diagonalised):
     keep: Value = measured("number", "count", None)
     level: Value = measured("energy", default=0)
     hamiltonian_unit: Value = measured("energy", "positive", 1)
+    observables: Any = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         given = {name: getattr(self, name) for name in _Operators._fields}
-        operators = _converted(given, Matrix.of)
-        for name, value in operators._asdict().items():
-            object.__setattr__(self, name, value)
+        given["hamiltonian"] = read_terms(self.hamiltonian)
+        vars(self).update(_converted(given, Matrix.of))
         if self.baths and self.relaxation is None:
             raise InputError("Custom: baths need their rates. Give `relaxation`.")
         if self.relaxation is not None and not self.baths:
             raise InputError("Custom: relaxation needs an operator in `baths`, such as b + b†.")
-        _system(operators)
+        _system(self._operators)
 
     def to_data(self) -> dict[str, Any]:
         """The operators as tables and lists of numbers, for JSON or TOML."""
-        data: dict[str, Any] = {
-            name: matrix.to_data()
-            for name in ("hamiltonian", "charge", "vibrons")
-            if (matrix := getattr(self, name)) is not None
-        }
+        data: dict[str, Any] = {"hamiltonian": terms_to_data(self.hamiltonian)}
+        for name in ("charge", "vibrons"):
+            if (matrix := getattr(self, name)) is not None:
+                data[name] = matrix.to_data()
         data["contacts"] = {name: [d.to_data() for d in removal] for name, removal in self.contacts}
         if self.baths:
             data["baths"] = [matrix.to_data() for matrix in self.baths]
+        if self.observables:
+            data["observables"] = {name: matrix.to_data() for name, matrix in self.observables}
         return data
 
     @classmethod
@@ -134,15 +149,45 @@ class Custom(Diagonalised):
             for key in given:
                 if key not in known:
                     raise unknown_name("key", key, known, "Custom")
-        return cls(**_converted(data, Matrix.from_data)._asdict(), **values)
+        given = {**data, "hamiltonian": terms_from_data(data["hamiltonian"])}
+        return cls(**_converted(given, Matrix.from_data), **values)
+
+    @property
+    def _terms(self) -> tuple[tuple[Matrix, Value], ...]:
+        return self.hamiltonian if isinstance(self.hamiltonian, tuple) else ((self.hamiltonian, 1),)
+
+    @property
+    def _operators(self) -> _Operators:
+        terms = tuple(matrix for matrix, _ in self._terms)
+        return _Operators(terms, *(getattr(self, name) for name in _Operators._fields[1:]))
+
+    def stackable(self) -> tuple[str, ...]:
+        return ("hamiltonian", "hamiltonian_unit") if _system(self._operators).is_small else ()
 
     def _remedy(self) -> str:
         larger = "uild its operators in a larger space, such as one with more Fock states"
         return f"B{larger}" if self.keep is None else f"Raise its `keep`, or b{larger}"
 
-    def _solve(self, ports: tuple[Port, ...], virtual: bool) -> tuple[Eigensystem, Spectrum]:
-        operators = _Operators(*(getattr(self, name) for name in _Operators._fields))
-        electrons = _system(operators).electrons
+    def _solve(self, ports: tuple[Port, ...], virtual: bool) -> Solved:
+        coefficients = tuple(coefficient for _, coefficient in self._terms)
+        solved = _eigensystem(self._operators, coefficients, self._kept(), ports, virtual)
+        return self._finished(solved, self._single("hamiltonian_unit"))
+
+    def _solve_variants(
+        self, ports: tuple[Port, ...], count: int
+    ) -> Iterator[tuple[Variants, Solved]]:
+        coefficients = np.column_stack([np.broadcast_to(c, count) for _, c in self._terms])
+        unit = np.broadcast_to(self._single("hamiltonian_unit"), count)
+        for variants, solved in _stacks(self._operators, coefficients, self._kept(), ports, False):
+            yield variants, self._finished(solved, unit[variants])
+
+    def _finished(self, solved: Eigensystem, unit: Any) -> Solved:
+        rates = self._each("relaxation", len(self.baths), "bath")
+        return solved, solved.finish(self._single("level"), rates, unit)
+
+    def _kept(self) -> tuple[tuple[int, int], ...]:
+        """Each charge, and how many of its energies to keep."""
+        electrons = _system(self._operators).electrons
         charges, sizes = np.unique(electrons, return_counts=True)
         keep = sizes.tolist()
         if self.keep is not None:
@@ -151,23 +196,17 @@ class Custom(Diagonalised):
         if not any(fewest):
             raise InputError("keep is zero at every charge, which leaves no level.")
         check_size(sum(fewest), "states", MAX_LEVELS, "Give `keep`, or lower it.")
-        kept = tuple(zip(charges.tolist(), fewest, strict=True))
-        solved = _eigensystem(operators, kept, ports, virtual)
-        rates = self._each("relaxation", len(self.baths), "bath")
-        return solved, solved.finish(self._single("level"), rates, self._single("hamiltonian_unit"))
+        return tuple(zip(charges.tolist(), fewest, strict=True))
 
 
-def _converted(given: Mapping[str, Any], convert: Callable[[Any, str], Matrix]) -> _Operators:
-    hamiltonian = convert(given["hamiltonian"], "Custom: hamiltonian")
+def _converted(given: Mapping[str, Any], convert: Callable[[Any, str], Matrix]) -> dict[str, Any]:
+    """The fields that hold operators, of which the Hamiltonian has been read already."""
+    terms = given["hamiltonian"]
+    hamiltonian = terms[0][0] if isinstance(terms, tuple) else terms
 
     def one(operator: Any, name: str) -> Matrix:
         matrix = convert(operator, f"Custom: {name}")
-        factorised = len(matrix.dims) > 1 and len(hamiltonian.dims) > 1
-        if matrix.size != hamiltonian.size or (factorised and matrix.dims != hamiltonian.dims):
-            raise InputError(
-                f"Custom: {name} acts on the space {list(matrix.dims)}, but the Hamiltonian on "
-                f"{list(hamiltonian.dims)}. Build both from the same tensor product."
-            )
+        matrix.check_space(hamiltonian, f"Custom: {name}")
         return matrix
 
     def several(operators: Any, name: str) -> tuple[Matrix, ...]:
@@ -191,7 +230,11 @@ def _converted(given: Mapping[str, Any], convert: Callable[[Any, str], Matrix]) 
         for name in ("charge", "vibrons")
     )
     baths = several(given.get("baths", ()), "baths")
-    return _Operators(hamiltonian, tuple(sorted(removal.items())), charge, vibrons, baths)
+    observables = read_observables(given.get("observables", ()), "Custom", named=False)
+    for name, matrix in observables:
+        matrix.check_space(hamiltonian, f"Custom: observables[{name!r}]")
+    found = terms, tuple(sorted(removal.items())), charge, vibrons, baths, observables
+    return dict(zip(_Operators._fields, found, strict=True))
 
 
 @cached
@@ -204,7 +247,14 @@ def _system(given: _Operators) -> System:
 
 
 def _checked(given: _Operators) -> System:
-    operators = [Operator("hamiltonian", hermitian(given.hamiltonian.sparse(), "hamiltonian"))]
+    count = len(given.hamiltonian)
+    terms = (
+        ["hamiltonian"] if count == 1 else [f"term {k + 1} of hamiltonian" for k in range(count)]
+    )
+    operators = [
+        Operator(name, hermitian(matrix.sparse(), name))
+        for name, matrix in zip(terms, given.hamiltonian, strict=True)
+    ]
     removal = []
     for name, matrices in given.contacts:
         if not any(matrix.values for matrix in matrices):
@@ -222,18 +272,22 @@ def _checked(given: _Operators) -> System:
         operators.append(Operator(name, hermitian(x, name) if is_hermitian(x) else x + x.conj().T))
     if given.vibrons is not None:
         operators.append(Operator("vibrons", hermitian(given.vibrons.sparse(), "vibrons")))
+    observables = {name: f"observables[{name!r}]" for name, _ in given.observables}
+    operators += [Operator(observables[name], x.sparse(), None) for name, x in given.observables]
     charge = None if given.charge is None else hermitian(given.charge.sparse(), "charge")
-    electrons, matrix, resolution = in_charge_basis(operators, charge)
+    electrons, matrix, rounding = in_charge_basis(operators, charge)
     largest = int(np.unique(electrons, return_counts=True)[1].max())
     check_size(largest, "basis states of one charge", MAX_BASIS, "Use a smaller basis.")
+    dims = max((term.dims for term in given.hamiltonian), key=len)
     return System(
-        hamiltonian=matrix["hamiltonian"],
+        terms=[matrix[name] for name in terms],
         electrons=electrons,
-        removal=[[matrix[name] for name in names] for names in removal],
+        removal=[matrix[name] for names in removal for name in names],
         baths=[matrix[name] for name in baths],
         vibrons=matrix.get("vibrons"),
-        rim=None if resolution else _rim(matrix["hamiltonian"], given.hamiltonian.dims),
-        resolution=resolution,
+        observables={name: matrix[key] for name, key in observables.items()},
+        rim=None if rounding else np.any([_rim(matrix[name], dims) for name in terms], axis=0),
+        rounding=rounding,
     )
 
 
@@ -256,34 +310,47 @@ def _rim(hamiltonian: Sparse, dims: tuple[int, ...]) -> NDArray[np.bool_]:
 
 
 @cached
-def _eigensystem(
-    given: _Operators, keep: tuple[tuple[int, int], ...], ports: tuple[Port, ...], virtual: bool
-) -> Eigensystem:
+def _eigensystem(given: _Operators, coefficients: tuple[float, ...], *others: Any) -> Eigensystem:
+    """As `_stacks`, for plain numbers."""
+    ((_, solved),) = _stacks(given, np.array([coefficients], dtype=float), *others)
+    return solved.take(0)
+
+
+def _stacks(
+    given: _Operators,
+    coefficients: NDArray[np.float64],
+    keep: tuple[tuple[int, int], ...],
+    ports: tuple[Port, ...],
+    virtual: bool,
+) -> Iterator[tuple[Variants, Eigensystem]]:
     system = _system(given)
-    by_name = dict(zip(dict(given.contacts), system.removal, strict=True))
-    removal = []
+    ends = np.cumsum([len(operators) for _, operators in given.contacts])
+    shares = np.split(np.eye(ends[-1]), ends[:-1])
+    by_name, leads = dict(zip(dict(given.contacts), shares, strict=True)), []
     for port in ports:
         if port.name not in by_name:
             raise unknown_name("contact", port.name, by_name, "Custom's contacts")
-        operators = by_name[port.name]
-        if port.polarization and len(operators) != 2:
+        lead = by_name[port.name]
+        if port.polarization and len(lead) != 2:
             raise InputError(
                 f"contact {port.name!r} is polarised, so it needs two operators, for spin up and "
-                f"down, but has {len(operators)}. Otherwise, scale the operators themselves."
+                f"down, but has {len(lead)}. Otherwise, scale the operators themselves."
             )
-        removal.append(polarised(operators, port) if port.polarization else operators)
-    solved = diagonalise(system._replace(removal=removal), dict(keep), virtual)
-    if solved.spectrum.vibrons.min() < 0:
-        raise InputError("vibrons must count quanta, but its mean is negative in a kept level.")
-    warnings = _tidied(given.hamiltonian) + solved.warnings
-    if virtual and any_commute([d for operators in removal for d in operators]):
+        lead = np.array(polarised(list(lead), port)) if port.polarization else lead
+        leads.append(np.broadcast_to(lead[..., None], (*lead.shape, len(coefficients))))
+    warnings = _tidied(given.hamiltonian)
+    used = np.any([lead.any(axis=(0, 2)) for lead in leads], axis=0)
+    if virtual and any_commute([system.removal[index] for index in np.flatnonzero(used).tolist()]):
         warnings += ((AccuracyWarning, _NOT_FERMIONS),)
-    return solved._replace(warnings=warnings)
+    for variants, solved in diagonalise(system, coefficients, leads, dict(keep), virtual):
+        if solved.spectrum.vibrons.min() < 0:
+            raise InputError("vibrons must count quanta, but its mean is negative in a kept level.")
+        yield variants, solved._replace(warnings=warnings + solved.warnings)
 
 
-def _tidied(hamiltonian: Matrix) -> tuple[tuple[type[Warning], str], ...]:
+def _tidied(terms: tuple[Matrix, ...]) -> tuple[tuple[type[Warning], str], ...]:
     """A warning if the Hamiltonian looks as if QuTiP has dropped entries from it."""
-    sizes = np.abs(hamiltonian.sparse().data)
+    sizes = np.abs(np.concatenate([np.frombuffer(term.values, "<c16") for term in terms]))
     if not sizes.size:
         advice = "If you mean it to be zero, add the identity."
         return ((AccuracyWarning, f"the Hamiltonian is zero. {_TIDY_UP_ADVICE} {advice}"),)

@@ -5,6 +5,8 @@ of a contact or bath then leaves the density matrix M = Σ A P_s A†, here call
 equations are exact if each M fills the states of a level equally, and has no coherence between two
 levels of equal energy. So levels are split along the eigenspaces of the M until none splits
 further. The result does not depend on the basis that the diagonaliser chose.
+
+Many variants of a molecule are treated at once. They are the last dimension, where numpy is fast.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,9 +25,23 @@ class Coupling(NamedTuple):
     """The operators of one contact or bath, between eigenstates."""
 
     value: NDArray[Any]
-    """[operator, f, i]"""
+    """[operator, f, i, variant]"""
     noise: NDArray[np.float64]
-    """[operator, f, i] The size below which an element cannot be told from zero."""
+    """[operator, f, i, variant] The size below which an element cannot be told from zero."""
+
+
+class UnlikeVariantsError(Exception):
+    """The variants do not all have the same levels. Those with equal rows of `outcome` may."""
+
+    def __init__(self, outcome: NDArray[Any]) -> None:
+        self.outcome = outcome.reshape(len(outcome), -1)
+
+
+def _common(outcome: NDArray[Any]) -> Any:
+    """What [variant, ...] is for all variants."""
+    if (outcome != outcome[0]).any():
+        raise UnlikeVariantsError(outcome)
+    return outcome[0]
 
 
 class Partition:
@@ -33,12 +49,11 @@ class Partition:
 
     def __init__(self, group: NDArray[np.int64], couplings: Sequence[Coupling]) -> None:
         """`group` numbers the sets of degenerate states, in order."""
-        dtype = np.result_type(float, *(coupling.value for coupling in couplings))
         self.group = group
         self.level = group.copy()
-        self.couplings = [Coupling(c.value.astype(dtype), c.noise.copy()) for c in couplings]
-        self.rotation = np.eye(len(group), dtype=dtype)
-        """[old state, new state]"""
+        self.couplings = list(couplings)
+        self.turns: list[tuple[slice, NDArray[Any]]] = []
+        """The states of each split so far, and their new axes [old state, new state, variant]."""
 
     def split_by_rates(self, count: int) -> None:
         """Split until the first `count` couplings tell no two states of a level apart."""
@@ -50,80 +65,110 @@ class Partition:
         """Split along the eigenspaces of the Hermitian operator `couplings[index]`."""
         for states in _multiples(self.level):
             value, noise = (part[0, states, states] for part in self.couplings[index])
-            self._split(states, value, _INCOHERENT * np.abs(value).max() + noise.sum(), noise.max())
+            tolerance = _INCOHERENT * np.abs(value).max(axis=(0, 1)) + noise.sum(axis=(0, 1))
+            self._split(states, np.moveaxis(value, -1, 0), tolerance, noise.max(axis=(0, 1)))
 
     def first_coherent(self, count: int) -> int | None:
         """A state whose levels of equal energy the first `count` couplings fill coherently."""
         for states in _multiples(self.group):
             level = self.level[states]
             apart = level[:, None] != level
-            if apart.any() and superposed(*self._mixtures(states, count))[apart].any():
+            found = self._mixtures(states, count) if apart.any() else ()
+            if found and _common(superposed(*found)[apart].any(axis=0)):
                 return int(states.start)
         return None
 
-    def _mixtures(self, states: slice, count: int) -> tuple[NDArray[Any], NDArray[np.float64]]:
-        """[origin, state, state] The M that each jump leaves on `states`, and its error."""
-        starts = np.flatnonzero(np.diff(self.level, prepend=-1))
-        size = states.stop - states.start
-        found, errors = [np.zeros((0, size, size))], [np.zeros(0)]
+    def _mixtures(self, states: slice, count: int) -> tuple[NDArray[Any], ...]:
+        """[origin, a, b, variant] The M that each jump leaves on `states`, and its error."""
+        found, errors = [], []
         for value, noise in self.couplings[:count]:
             for into, doubt in (
                 (value[:, states], noise[:, states]),
                 (value[:, :, states].conj().swapaxes(1, 2), noise[:, :, states].swapaxes(1, 2)),
             ):
-                found.append(mixtures(into, starts))
-                error = 2 * np.abs(into).sum(axis=1) * doubt.max(axis=1)
-                errors.append(np.add.reduceat(error.sum(axis=0), starts))
-        return np.concatenate(found), np.concatenate(errors)
+                origins = np.flatnonzero(into.any(axis=(0, 1, 3)))
+                if origins.size:
+                    into, doubt, level = (
+                        into[:, :, origins],
+                        doubt[:, :, origins],
+                        self.level[origins],
+                    )
+                    starts = np.flatnonzero(np.append(True, level[1:] != level[:-1]))
+                    found.append(mixtures(into, starts))
+                    error = 2 * np.abs(into).sum(axis=1) * doubt.max(axis=1)
+                    errors.append(sums_from(starts, error.sum(axis=0)))
+        return (np.concatenate(found), np.concatenate(errors)) if found else ()
 
     def _split_once(self, states: slice, count: int) -> bool:
-        found, error = self._mixtures(states, count)
+        if not (reached := self._mixtures(states, count)):
+            return False
+        found, error = reached
         size = found.shape[1]
-        mean = np.trace(found, axis1=1, axis2=2).real / size
+        mean = np.einsum("oaav->ov", found).real / size
         present = mean > np.finfo(float).tiny / EPSILON
-        found, error, mean = found[present], error[present], mean[present]
-        contrast = mean * np.linalg.norm(found / mean[:, None, None] - np.eye(size), axis=(1, 2))
+        uneven = np.abs(found / np.where(present, mean, 1)[:, None, None] - np.eye(size)[..., None])
+        contrast = present * mean * np.sqrt(np.einsum("oabv,oabv->ov", uneven, uneven))
         tolerance = _ALIKE * mean + error
         contrast[contrast <= size**2 * tolerance] = 0
-        if not contrast.any():
+        if not _common(contrast.any(axis=0)):
             return False
         # Split by the most uneven M. Ties go to the first, and not to the luck of rounding.
-        best = np.argmax(contrast >= (1 - _INCOHERENT) * contrast.max())
-        return self._split(states, found[best], tolerance[best], error[best])
+        best = np.argmax(contrast >= (1 - _INCOHERENT) * contrast.max(axis=0), axis=0)
+        chosen = (x[best, ..., np.arange(len(best))] for x in (found, tolerance, error))
+        return self._split(states, *chosen)
 
-    def _split(self, states: slice, operator: NDArray[Any], tolerance: float, error: float) -> bool:
+    def _split(self, states: slice, operator: NDArray[Any], tolerance: Any, error: Any) -> bool:
+        """Along the eigenspaces of `operator` [variant, state, state]."""
         values, axes = np.linalg.eigh(operator)
-        values, axes = values[::-1], axes[:, ::-1]
-        part = runs(values, tolerance)
+        values, axes = values[:, ::-1], np.moveaxis(axes[..., ::-1], 0, -1).copy()
+        part = _common(runs(values, tolerance[:, None]))
         if part[-1] == 0:
             return False
-        is_permutation = np.count_nonzero(axes) == len(axes)
-        tilt = 0.0 if is_permutation else error / -np.diff(values)[np.diff(part) > 0].min()
+        is_permutation = np.count_nonzero(axes, axis=(0, 1)) == len(axes)
+        least_gap = (-np.diff(values))[:, np.diff(part) > 0].min(axis=1)
+        tilt = np.where(is_permutation, 0, error / least_gap)
+        if not self.turns:  # The couplings that were given stay as they are.
+            dtype = np.result_type(*(coupling.value for coupling in self.couplings))
+            self.couplings = [Coupling(x.astype(dtype), y.copy()) for x, y in self.couplings]
         for value, noise in self.couplings:
             for view, doubt, turn in (
-                (value, noise, axes),
-                (value.swapaxes(1, 2), noise.swapaxes(1, 2), axes.conj()),
+                (value[:, :, states], noise[:, :, states], axes),
+                (value[:, states].swapaxes(1, 2), noise[:, states].swapaxes(1, 2), axes.conj()),
             ):
-                largest = np.abs(view[..., states]).max(axis=-1, keepdims=True)
-                doubt[..., states] = doubt[..., states] @ np.abs(turn) + tilt * largest
-                turned = view[..., states] @ turn
-                view[..., states] = np.where(np.abs(turned) > doubt[..., states], turned, 0)
-        self.rotation[:, states] = self.rotation[:, states] @ axes
+                largest = np.abs(view).max(axis=2, keepdims=True)
+                doubt[:] = turned(doubt, np.abs(turn)) + tilt * largest
+                view[:] = turned(view, turn)
+                view[np.abs(view) <= doubt] = 0
+        self.turns.append((states, axes))
         self.level[states] += part
         self.level[states.stop :] += part[-1]
         return True
 
 
+def turned(elements: NDArray[Any], axes: NDArray[Any]) -> NDArray[Any]:
+    """[operator, f, state, variant] in a new basis of the initial states."""
+    return np.einsum("ofsv,stv->oftv", elements, axes)
+
+
+def sums_from(starts: NDArray[np.int64], values: NDArray[Any]) -> NDArray[Any]:
+    """`np.add.reduceat` along the first dimension, which is itself slow for many variants."""
+    if values[0].size < 200:
+        return np.add.reduceat(values, starts)
+    return np.array([part.sum(axis=0) for part in np.split(values, starts[1:])])
+
+
 def mixtures(into: NDArray[Any], starts: NDArray[np.int64]) -> NDArray[Any]:
-    """[level, a, b] M after a jump from each level, given ⟨a|A|state⟩ as [A, a, state]."""
-    return np.add.reduceat(np.einsum("cas,cbs->sab", into, into.conj()), starts)
+    """[level, a, b, ...] M after a jump from each level, from ⟨a|A|state⟩ as [A, a, state, ...]."""
+    return sums_from(starts, np.einsum("cas...,cbs...->sab...", into, into.conj()))
 
 
-def superposed(found: NDArray[Any], error: Any = 0.0) -> NDArray[np.bool_]:
-    """[a, b] Whether any of the mixtures [level, a, b] holds a coherence between a and b."""
-    size = np.sqrt(np.diagonal(found, axis1=1, axis2=2).real)
+def superposed(found: NDArray[Any], error: NDArray[np.float64] | None = None) -> NDArray[np.bool_]:
+    """[a, b, ...] Whether any of the mixtures [level, a, b, ...] holds a coherence of a and b."""
+    size = np.sqrt(np.einsum("saa...->sa...", found).real)
     floor = _INCOHERENT * size[:, :, None] * size[:, None, :] + np.finfo(float).tiny
-    return np.any(np.abs(found) > floor + np.reshape(error, (-1, 1, 1)), axis=0)
+    return np.any(
+        np.abs(found) > (floor if error is None else floor + error[:, None, None]), axis=0
+    )
 
 
 def _multiples(label: NDArray[np.int64]) -> Iterator[slice]:

@@ -22,7 +22,7 @@ MAX_BASIS = 4000
 
 EPSILON = float(np.finfo(float).eps)
 # Energies, as fractions of the size of the terms that make them up.
-_DEGENERATE = 1e-12
+DEGENERATE = 1e-12
 _CLUSTERED = 1e-5
 _SHIFT = 1e-13
 _RESIDUAL = 1e-10
@@ -31,9 +31,9 @@ _NEGLIGIBLE = 1e-155  # Its square underflows, so it cannot enter a rate.
 _MAX_ITERATIONS = 40
 _ERROR_SAMPLES = 4
 _SAFETY = 8
-_MAX_MIXING = 1e-6  # Larger matrix elements are never put down to rounding.
+MAX_MIXING = 1e-6  # Larger matrix elements are never put down to rounding.
 _COSTLY = 1e8  # Operations per factorisation.
-_UNRESOLVED = (
+UNRESOLVED = (
     "the molecule's eigenstates cannot be resolved: its energies span too many orders of "
     "magnitude. Leave out the states of very high energy, instead of giving them a huge one."
 )
@@ -43,30 +43,36 @@ class Eigenstates(NamedTuple):
     """In order of energy. Degenerate states have exactly equal energies."""
 
     energy: NDArray[np.float64]
-    """[state]"""
+    """[..., state]"""
     vectors: NDArray[Any]
-    """[basis, state]"""
+    """[..., basis, state]"""
     error: NDArray[np.float64]
-    """[basis, state] An estimate of the rounding error of each component."""
+    """[..., basis, state] An estimate of the rounding error of each component."""
 
     def take(self, states: Any) -> "Eigenstates":
-        return Eigenstates(self.energy[states], self.vectors[:, states], self.error[:, states])
+        return Eigenstates._make(values[..., states] for values in self)
 
 
 def matrix_elements(
     final: Eigenstates, operator: Sparse, initial: Eigenstates
 ) -> tuple[NDArray[Any], NDArray[np.float64]]:
-    """[f, i] ⟨f|operator|i⟩, and the size below which it cannot be told from zero.
+    """[..., f, i] ⟨f|operator|i⟩, and the size below which it cannot be told from zero.
 
     Elements below that size are exactly zero: rounding must not lift a selection rule.
     """
-    value = final.vectors.conj().T @ (operator @ initial.vectors)
+    value = final.vectors.conj().swapaxes(-1, -2) @ _applied(operator, initial.vectors)
     size = abs(operator)
-    noise = final.error.T @ (size @ np.abs(initial.vectors))
-    noise += np.abs(final.vectors).T @ (size @ initial.error)
+    noise = final.error.swapaxes(-1, -2) @ _applied(size, np.abs(initial.vectors))
+    noise += np.abs(final.vectors).swapaxes(-1, -2) @ _applied(size, initial.error)
     noise *= _SAFETY
     value[np.abs(value) <= noise] = 0
     return value, noise
+
+
+def _applied(operator: Sparse, vectors: NDArray[Any]) -> NDArray[Any]:
+    if vectors.ndim > 2 and sparse.issparse(operator):
+        return np.array([operator @ each for each in vectors])
+    return operator @ vectors
 
 
 def eigenstates(hamiltonian: Sparse, refined: int | None = None, floor: float = 0) -> Eigenstates:
@@ -74,7 +80,8 @@ def eigenstates(hamiltonian: Sparse, refined: int | None = None, floor: float = 
 
     By default all are refined. Energies are equal if they agree to rounding, or within `floor`.
     """
-    hamiltonian = sparse.csr_array(hamiltonian)
+    hamiltonian = sparse.csr_array(hamiltonian, copy=True)
+    hamiltonian.eliminate_zeros()
     size = hamiltonian.shape[0]
     # A power of two scales exactly, and keeps inverse iteration in range in any unit of energy.
     unit = np.ldexp(1.0, max(np.frexp(abs(hamiltonian).max())[1] - 1, -1000))
@@ -90,7 +97,7 @@ def eigenstates(hamiltonian: Sparse, refined: int | None = None, floor: float = 
         error[where] = 4 * EPSILON
     order = np.argsort(energy, kind="stable")
     group = np.empty(size, dtype=np.int64)
-    group[order] = runs(energy[order], _DEGENERATE * scale[order] + floor / unit)
+    group[order] = runs(energy[order], DEGENERATE * scale[order] + floor / unit)
 
     for basis, block in blocks:
         solver_at, magnitude = _shifted_solver(block), abs(block)
@@ -107,15 +114,23 @@ def eigenstates(hamiltonian: Sparse, refined: int | None = None, floor: float = 
             vectors[where], error[where] = _refine(
                 block, magnitude, solver_at, energy[members], vectors[where], scale[members].max()
             )
-    shared = np.bincount(group, energy) / np.bincount(group)
-    return Eigenstates(unit * shared[group], vectors, error).take(order)
+    return Eigenstates(unit * means_within(group[None], energy[None])[0], vectors, error).take(
+        order
+    )
 
 
 def runs(values: NDArray[np.float64], tolerance: Any) -> NDArray[np.int64]:
     """Label sorted `values` 0, 1, 2..., with one label for neighbours within `tolerance`."""
     tolerance = np.broadcast_to(tolerance, values.shape)
-    apart = np.abs(np.diff(values)) > np.maximum(tolerance[1:], tolerance[:-1])
-    return np.concatenate([[0], np.cumsum(apart)])
+    label = np.zeros(values.shape, np.int64)
+    label[..., 1:] = np.abs(np.diff(values)) > np.maximum(tolerance[..., 1:], tolerance[..., :-1])
+    return label.cumsum(axis=-1)
+
+
+def means_within(group: NDArray[np.int64], values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """[variant, state] Each value replaced by the mean over its group."""
+    label = group + group.shape[1] * np.arange(len(group))[:, None]
+    return np.bincount(label.ravel(), values.ravel())[label] / np.bincount(label.ravel())[label]
 
 
 def _blocks(hamiltonian: Sparse) -> list[NDArray[np.int64]]:
@@ -171,7 +186,7 @@ def _shifted_solver(block: Sparse) -> Callable[[float], Callable[[NDArray], NDAr
         shifted[2 * width] -= shift
         factors, pivots, singular = factorise(shifted, width, width, overwrite_ab=True)
         if singular:
-            raise SolverError(_UNRESOLVED)
+            raise SolverError(UNRESOLVED)
         return lambda right: substitute(factors, width, width, right, pivots)[0]
 
     return solver_at
@@ -184,7 +199,7 @@ def _orthonormal(vectors: NDArray[Any]) -> NDArray[Any]:
         return vectors
     weights, axes = np.linalg.eigh(vectors.conj().T @ vectors)
     if weights[0] < 1e-4:
-        raise SolverError(_UNRESOLVED)
+        raise SolverError(UNRESOLVED)
     return vectors @ ((axes / np.sqrt(weights)) @ axes.conj().T)
 
 
@@ -198,7 +213,7 @@ def _refine(
 ) -> tuple[NDArray[Any], NDArray[np.float64]]:
     """Refine a cluster of close eigenstates, and estimate the error of their components."""
     scale = max(scale, EPSILON**2)
-    degenerate = runs(energy, _DEGENERATE * scale)
+    degenerate = runs(energy, DEGENERATE * scale)
     solvers = []
     for index in range(degenerate[-1] + 1):
         members = degenerate == index
@@ -218,7 +233,7 @@ def _refine(
     terms = magnitude @ size
     residual = np.linalg.norm(block @ vectors - vectors * energy)
     if not residual <= _RESIDUAL * np.linalg.norm(terms) + _NEGLIGIBLE:
-        raise SolverError(_UNRESOLVED)
+        raise SolverError(UNRESOLVED)
 
     # The error is the response of each state to random rounding of the terms of H·v.
     def outside_cluster(x: NDArray) -> NDArray:
@@ -232,4 +247,4 @@ def _refine(
         error[:, state] = np.abs(response).max(axis=1)
     # Within the cluster, rounding mixes two states by its size over their distance in energy.
     gap = np.where(degenerate[:, None] == degenerate, scale, np.abs(energy[:, None] - energy))
-    return vectors, error + size @ np.minimum(EPSILON * scale / gap, _MAX_MIXING)
+    return vectors, error + size @ np.minimum(EPSILON * scale / gap, MAX_MIXING)

@@ -59,10 +59,10 @@ class Matrix:
         dims = tuple(map(int, operator.dims[0])) if is_qobj else shape[:1]
         if math.prod(dims) != shape[0]:  # A space with a restricted number of excitations.
             dims = shape[:1]
-        return cls._from_sparse(to_sparse(operator) if is_qobj else operator, dims, where)
+        return cls.from_sparse(to_sparse(operator) if is_qobj else operator, dims, where)
 
     @classmethod
-    def _from_sparse(cls, entries: Any, dims: tuple[int, ...], where: str) -> "Matrix":
+    def from_sparse(cls, entries: Any, dims: tuple[int, ...], where: str) -> "Matrix":
         matrix = sparse.coo_array(entries.astype(complex))
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
@@ -74,6 +74,15 @@ class Matrix:
         order = np.argsort(positions)
         values = matrix.data[order] + 0j  # Adding zero turns −0 into 0.
         return cls(dims, positions[order].astype("<i8").tobytes(), values.astype("<c16").tobytes())
+
+    def check_space(self, hamiltonian: "Matrix", where: str) -> None:
+        """Refuse an operator that does not act on the Hamiltonian's space."""
+        factorised = len(self.dims) > 1 and len(hamiltonian.dims) > 1
+        if self.size != hamiltonian.size or (factorised and self.dims != hamiltonian.dims):
+            raise InputError(
+                f"{where} acts on the space {list(self.dims)}, but the Hamiltonian on "
+                f"{list(hamiltonian.dims)}. Build both from the same tensor product."
+            )
 
     def sparse(self) -> Sparse:
         rows, columns = np.divmod(np.frombuffer(self.positions, "<i8"), self.size)
@@ -117,7 +126,7 @@ class Matrix:
         values = np.array(data["real"], dtype=complex)
         values.imag = data.get("imag", 0)
         entries = sparse.coo_array((values, tuple(indices)), shape=(size, size))
-        return cls._from_sparse(entries, dims, where)
+        return cls.from_sparse(entries, dims, where)
 
 
 def _check_size(size: int, where: str) -> None:

@@ -2,45 +2,52 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fcblock.levels import Port, Spectrum, VirtualStates
+from fcblock.levels import Port, Spectrum, VirtualStates, equal_rows
 from fcblock.memo import cached
+from fcblock.molecules.observables import Observables, orbital_observables
 from fcblock.molecules.operators import exact_qutip, to_sparse
-from fcblock.molecules.sectors import Eigensystem, System, diagonalise, phasor, polarised
+from fcblock.molecules.sectors import Eigensystem, Variants, diagonalise, phasor, polarised
+from fcblock.molecules.system import System
 
 _UNPOLARISED = 3e-10  # As in `degeneracy`, a contact this weakly polarised tells no spins apart.
 
-Table = tuple[tuple[float, ...], ...]
+Table = tuple[tuple[Any, ...], ...]
 
 
 class Electrons(NamedTuple):
-    """The terms of `MultiOrbital`. Tables of pairs are read above their diagonal."""
+    """The terms of `MultiOrbital`. Tables of pairs are read above their diagonal.
 
-    energies: tuple[float, ...]
-    charging: tuple[float, ...]
-    zeeman: float
-    amplitudes: tuple[tuple[complex, ...], ...]
+    Each number may be an array over the variants.
+    """
+
+    energies: tuple[Any, ...]
+    charging: tuple[Any, ...]
+    zeeman: tuple[Any, ...]
+    amplitudes: Table
     """[port][orbital] How strongly each contact couples to each orbital."""
-    hopping: Table
-    mutual_charging: Table
-    exchange: Table
+    hopping: Table = ()
+    mutual_charging: Table = ()
+    exchange: Table = ()
     hopping_phase: Table | None = None
     spinless: bool = False
+    observables: Observables = ()
 
 
-def single(charging: float, zeeman: float, ports: int, spinless: bool = False) -> Electrons:
+def single(charging: float, zeeman: float, ports: int) -> Electrons:
     """The terms of one orbital."""
-    return Electrons((0.0,), (charging,), zeeman, ((1.0,),) * ports, (), (), (), None, spinless)
+    return Electrons((0.0,), (charging,), (zeeman,), ((1.0,),) * ports)
 
 
 @cached
 def one_orbital(charging: float, zeeman: float, ports: tuple[Port, ...]) -> Eigensystem:
     """A shortcut past `diagonalise_orbitals`: the states |0⟩, |↑⟩, |↓⟩, |↑↓⟩ are eigenstates."""
     if any(port.polarization and port.angle for port in ports):
-        return diagonalise_orbitals(single(charging, zeeman, len(ports)), ports)
+        return diagonalise_orbitals(single(charging, zeeman, len(ports)), ports, True)
     largest = max((abs(port.polarization) for port in ports), default=0)
     strongest = next((p for _, p, *_ in ports if abs(p) >= (1 - 1e-6) * largest), 0)
     is_split = bool(zeeman / 2) or largest > _UNPOLARISED
@@ -73,38 +80,71 @@ def one_orbital(charging: float, zeeman: float, ports: tuple[Port, ...]) -> Eige
 
 
 @cached
-def diagonalise_orbitals(electrons: Electrons, ports: tuple[Port, ...]) -> Eigensystem:
-    """Build the Hamiltonian in QuTiP and diagonalise it. An infinite U removes its states."""
-    count = len(electrons.energies)
+def diagonalise_orbitals(
+    electrons: Electrons, ports: tuple[Port, ...], virtual: bool
+) -> Eigensystem:
+    """For plain numbers."""
+    ((_, solved),) = orbital_stacks(electrons, ports, virtual, 1)
+    return solved.take(0)
+
+
+def orbital_stacks(
+    electrons: Electrons, ports: tuple[Port, ...], virtual: bool, variants: int
+) -> Iterator[tuple[Variants, Eigensystem]]:
+    """As `diagonalise`. An infinite U or V removes the states that would pay it."""
+    count, spins = len(electrons.energies), 1 if electrons.spinless else 2
+    sizes = [*electrons.zeeman]  # In the order of `_system`.
+    for energy, charging in zip(electrons.energies, electrons.charging, strict=True):
+        sizes += [energy, charging]
+    for i, j in itertools.combinations(range(count), 2):
+        hop = electrons.hopping[i][j]
+        if electrons.hopping_phase:
+            hop = hop * phasor(electrons.hopping_phase[i][j])
+        sizes += [hop.real, hop.imag, electrons.mutual_charging[i][j], electrons.exchange[i][j]]
+    coefficients = np.empty((variants, len(sizes)))
+    for term, size in enumerate(sizes):
+        coefficients[:, term] = size
+    leads = []
+    for port, amplitudes in zip(ports, electrons.amplitudes, strict=True):
+        row = np.array([np.broadcast_to(amplitude, variants) for amplitude in amplitudes])
+        up, down = np.concatenate([row, 0 * row]), np.concatenate([0 * row, row])
+        leads.append(np.array(polarised([up, down], port))[:spins, : spins * count])
+    is_infinite = coefficients == math.inf
+    coefficients[is_infinite] = 0
+    for alike in equal_rows(is_infinite):
+        system = _system(count, spins, is_infinite[alike[0]].tobytes(), electrons.observables)
+        own = [lead[..., alike] for lead in leads]
+        for part, solved in diagonalise(system, coefficients[alike], own, {}, virtual):
+            yield alike[part], solved
+
+
+@cached
+def _system(count: int, spins: int, is_infinite: bytes, observables: Observables) -> System:
+    """The operators from QuTiP. `removal` lists the orbitals for spin up, and then for down."""
     with exact_qutip() as qutip:
-        spins = 1 if electrons.spinless else 2
         modes = [qutip.fdestroy(spins * count, mode, dtype="csr") for mode in range(spins * count)]
         up, down = (modes, [0 * d for d in modes]) if spins == 1 else (modes[::2], modes[1::2])
         n_up, n_down = ([d.dag() * d for d in spin] for spin in (up, down))
         n = [a + b for a, b in zip(n_up, n_down, strict=True)]
         s_z = [(a - b) / 2 for a, b in zip(n_up, n_down, strict=True)]
         s_plus = [a.dag() * b for a, b in zip(up, down, strict=True)]
-        terms = [(electrons.zeeman, sum(s_z))]
+        terms = [*s_z]
         for i in range(count):
-            terms += [(electrons.energies[i], n[i]), (electrons.charging[i], n_up[i] * n_down[i])]
+            terms += [n[i], n_up[i] * n_down[i]]
         for i, j in itertools.combinations(range(count), 2):
             hop = up[i].dag() * up[j] + down[i].dag() * down[j]
-            if electrons.hopping_phase:
-                hop *= phasor(electrons.hopping_phase[i][j])
             flip = s_plus[i] * s_plus[j].dag()
-            terms += [
-                (electrons.hopping[i][j], hop + hop.dag()),
-                (electrons.mutual_charging[i][j], n[i] * n[j]),
-                (electrons.exchange[i][j], s_z[i] * s_z[j] + (flip + flip.dag()) / 2),
-            ]
-        hamiltonian = sum(size * term for size, term in terms if size < math.inf)
-        forbidden: Any = sum((size == math.inf) * term for size, term in terms)
+            terms += [hop + hop.dag(), 1j * (hop - hop.dag()), n[i] * n[j]]
+            terms.append(s_z[i] * s_z[j] + (flip + flip.dag()) / 2)
+        forbidden = sum(
+            (term for term, is_so in zip(terms, is_infinite, strict=True) if is_so), 0 * n[0]
+        )
         allowed = np.flatnonzero(forbidden.diag() == 0)
-        removal = []
-        for port, amplitudes in zip(ports, electrons.amplitudes, strict=True):
-            leads = (sum(t * d for t, d in zip(amplitudes, s, strict=True)) for s in (up, down))
-            channels = [to_sparse(d)[allowed][:, allowed] for d in leads]
-            removal.append(polarised(channels, port)[:spins])
         charge = np.rint(to_sparse(sum(n)).diagonal()[allowed]).astype(np.int64)
-    system = System(to_sparse(hamiltonian)[allowed][:, allowed], charge, removal)
-    return diagonalise(system, {}, True)
+        measured = orbital_observables(observables, n, s_z, s_plus)
+    return System(
+        terms=[to_sparse(term)[allowed][:, allowed] for term in terms],
+        electrons=charge,
+        removal=[to_sparse(d)[allowed][:, allowed] for d in [*up, *down][: spins * count]],
+        observables={name: matrix[allowed][:, allowed] for name, matrix in measured.items()},
+    )

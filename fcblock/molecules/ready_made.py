@@ -2,25 +2,34 @@
 
 import cmath
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from fcblock.errors import InputError, unknown_name
-from fcblock.levels import Port, Spectrum
-from fcblock.molecules.base import Diagonalised, as_tuples
+from fcblock.levels import Port
+from fcblock.molecules.base import Diagonalised, Solved, as_tuples
 from fcblock.molecules.displaced import DisplacedMode
 from fcblock.molecules.morse import MorseMode
-from fcblock.molecules.orbitals import Electrons, Table, diagonalise_orbitals, one_orbital, single
-from fcblock.molecules.sectors import Eigensystem, phasor
+from fcblock.molecules.observables import check_orbital_observables, read_observables
+from fcblock.molecules.orbitals import (
+    Electrons,
+    Table,
+    diagonalise_orbitals,
+    one_orbital,
+    orbital_stacks,
+    single,
+)
+from fcblock.molecules.sectors import Eigensystem, Variants, phasor
 from fcblock.molecules.vibrations import HarmonicMode, Mode
 from fcblock.molecules.vibronic import Vibration, with_vibrations
-from fcblock.units.kinds import Value, check_number, measured
+from fcblock.units.kinds import Value, check_number, measured, paired
 
 MAX_ORBITALS = 5
 """With spin. Without it, twice as many."""
+_MAX_STACKED = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,19 +38,34 @@ class _ReadyMade(Diagonalised):
     charging: Value = measured("energy", "finite_or_inf", math.inf)
     zeeman: Value = measured("energy", default=0)
     spinless: Value = measured("number", "flag", None)
+    observables: Any = ()
 
-    def _electronic(self, ports: tuple[Port, ...]) -> Eigensystem:
-        if self._is_spinless(ports):
-            return diagonalise_orbitals(single(math.inf, 0, len(ports), spinless=True), ports)
-        return one_orbital(self._single("charging"), self._single("zeeman"), ports)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        observables = read_observables(self.observables, type(self).__name__, named=True)
+        object.__setattr__(self, "observables", observables)
+
+    def stackable(self) -> tuple[str, ...]:
+        return "charging", "zeeman"
+
+    def _electronic(self, ports: tuple[Port, ...], virtual: bool) -> Eigensystem:
+        """The orbitals without the modes. `virtual` says whether they need their virtual states."""
+        spinless = self._is_spinless(ports)
+        values = self._single("charging"), self._single("zeeman")
+        if not spinless and not self.observables:
+            return one_orbital(*values, ports)
+        check_orbital_observables(self.observables, 1, spinless)
+        electrons = single(*values, len(ports))
+        electrons = electrons._replace(spinless=spinless, observables=self.observables)
+        return diagonalise_orbitals(electrons, ports, virtual)
 
     def _is_spinless(self, ports: tuple[Port, ...]) -> bool:
         if not self._single("spinless"):
             return False
         needing_spin = {
-            "charging": np.isfinite(self.charging).any(),
-            "zeeman": self.zeeman,
-            "exchange": np.any(getattr(self, "exchange", 0)),
+            "charging": any(np.isfinite(x).any() for x in _flat(self.charging)),
+            "zeeman": any(map(np.any, _flat(self.zeeman))),
+            "exchange": any(map(np.any, _flat(getattr(self, "exchange", 0)))),
             "polarization": any(port.polarization for port in ports),
         }
         for name in (name for name, is_given in needing_spin.items() if is_given):
@@ -52,9 +76,11 @@ class _ReadyMade(Diagonalised):
         """The modes, and the rate at which each relaxes."""
         return (), ()
 
-    def _solve(self, ports: tuple[Port, ...], virtual: bool) -> tuple[Eigensystem, Spectrum]:
+    def _solve(self, ports: tuple[Port, ...], virtual: bool) -> Solved:
         vibrations, relaxation = self._vibrations()
-        solved = with_vibrations(self._electronic(ports), vibrations, virtual)
+        solved = self._electronic(ports, virtual or bool(vibrations))
+        if vibrations or solved.spectrum.amplitudes is None:
+            solved = with_vibrations(solved, vibrations, virtual)
         return solved, solved.finish(self._single("level"), relaxation)
 
 
@@ -72,6 +98,9 @@ class Orbital(_ReadyMade):
         The energy of spin up, less that of spin down.
     spinless : bool, optional
         Whether an orbital has one state instead of two. By default it has two.
+    observables : list of str, or dict, optional
+        What to report as `expectation`: "n", "double", "Sx", "Sy", "Sz" or "S2", and for one
+        orbital names such as "n_0". A dict gives each a label of your own. By default, none.
 
     Examples
     --------
@@ -87,6 +116,11 @@ class _Vibrating(_ReadyMade):
     relaxation: Value = measured("rate", "non_negative", 0)
 
     _PER_MODE: ClassVar[tuple[str, ...]] = ("coupling", "vibron_energy", "q_max", "relaxation")
+
+    def stackable(self) -> tuple[str, ...]:
+        # Only the modes that are displaced and no more have a closed form.
+        is_closed_form = self._PER_MODE == _Vibrating._PER_MODE
+        return (*super().stackable(), *("coupling", "vibron_energy") * is_closed_form)
 
     def _mode(self, values: dict[str, Any]) -> Mode:
         return DisplacedMode(values["coupling"])
@@ -121,6 +155,9 @@ class Holstein(_Vibrating):
         The energy of spin up, less that of spin down.
     spinless : bool, optional
         Whether an orbital has one state instead of two. By default it has two.
+    observables : list of str, or dict, optional
+        What to report as `expectation`: "n", "double", "Sx", "Sy", "Sz" or "S2", and for one
+        orbital names such as "n_0". A dict gives each a label of your own. By default, none.
     coupling : number, default 4
         λ: each electron moves the minimum by 2λ times the zero-point amplitude.
     vibron_energy : energy [ε0], default 1
@@ -154,6 +191,9 @@ class Distorted(_Vibrating):
         The energy of spin up, less that of spin down.
     spinless : bool, optional
         Whether an orbital has one state instead of two. By default it has two.
+    observables : list of str, or dict, optional
+        What to report as `expectation`: "n", "double", "Sx", "Sy", "Sz" or "S2", and for one
+        orbital names such as "n_0". A dict gives each a label of your own. By default, none.
     coupling : number, default 4
         λ: each electron moves the minimum by 2λ times the zero-point amplitude.
     vibron_energy : energy [ε0], default 1
@@ -196,6 +236,9 @@ class Morse(_Vibrating):
         The energy of spin up, less that of spin down.
     spinless : bool, optional
         Whether an orbital has one state instead of two. By default it has two.
+    observables : list of str, or dict, optional
+        What to report as `expectation`: "n", "double", "Sx", "Sy", "Sz" or "S2", and for one
+        orbital names such as "n_0". A dict gives each a label of your own. By default, none.
     coupling : number, default 4
         λ: each electron moves the minimum by 2λ times the zero-point amplitude.
     vibron_energy : energy [ε0], default 1
@@ -224,7 +267,7 @@ class Morse(_Vibrating):
 class MultiOrbital(_Vibrating):
     """Up to five orbitals with hopping, interactions and exchange, such as a double dot.
 
-    H = Σ_i [(level + ε_i) n_i + U_i n_i↑n_i↓] + zeeman·S_z
+    H = Σ_i [(level + ε_i) n_i + U_i n_i↑n_i↓ + zeeman_i·S_iz]
     + Σ_{i<j} [t_ij Σ_σ (d†_iσ d_jσ + h.c.) + V_ij n_i n_j + J_ij S_i·S_j]
 
     t, V and J are each one value for every pair, or a symmetric table with zeros on its diagonal.
@@ -234,15 +277,19 @@ class MultiOrbital(_Vibrating):
     energies : tuple of energy [ε0]
         ε, one for each orbital.
     contacts : dict
-        For each contact's name, its amplitudes a_i. It removes electrons by Σ_i a_i d_iσ.
+        For each contact's name, its amplitudes a_i. It removes electrons by Σ_i a_i d_iσ. They
+        may be expressions.
     level : energy [ε0], default 0
         Moves all orbitals.
     charging : energy [ε0], default inf
         U, one value or one per orbital. Infinity removes the states that would pay it.
     zeeman : energy [ε0], default 0
-        The energy of spin up, less that of spin down.
+        The energy of spin up, less that of spin down: one value, or one per orbital.
     spinless : bool, optional
         Whether an orbital has one state instead of two. By default it has two.
+    observables : list of str, or dict, optional
+        What to report as `expectation`: "n", "double", "Sx", "Sy", "Sz" or "S2", and for one
+        orbital names such as "n_0". A dict gives each a label of your own. By default, none.
     hopping : energy [ε0], default 0
         t. For a magnetic flux it may be a Hermitian table, and the a_i may be complex.
     mutual_charging : energy [ε0], default 0
@@ -270,7 +317,7 @@ class MultiOrbital(_Vibrating):
     """
 
     energies: Value = measured("energy")
-    contacts: Any
+    contacts: Any = paired("number")
     hopping: Value = measured("energy", default=0)
     mutual_charging: Value = measured("energy", "finite_or_inf", 0)
     exchange: Value = measured("energy", default=0)
@@ -311,36 +358,62 @@ class MultiOrbital(_Vibrating):
             phases = tuple(phases[list(contacts).index(name)] for name in sorted(contacts))
         for name, row in zip(contacts, sizes, strict=True):
             where = f"MultiOrbital: an amplitude of contact {name!r}"
-            contacts[name] = tuple(check_number(a, "finite", where) for a in row)
+            contacts[name] = tuple(
+                a if isinstance(a, str) else check_number(a, "finite", where) for a in row
+            )
         object.__setattr__(self, "contacts", tuple(sorted(contacts.items())))
         object.__setattr__(self, "contact_phases", phases)
         object.__setattr__(self, "hopping", hopping)
         object.__setattr__(self, "hopping_phase", hopping_phase)
 
-    def _electronic(self, ports: tuple[Port, ...]) -> Eigensystem:
+    def stackable(self) -> tuple[str, ...]:
+        if len(self.energies) > _MAX_STACKED * (2 if self.spinless else 1):
+            return ()
+        own = "energies", "contacts", "hopping", "mutual_charging", "exchange"
+        return (*super().stackable(), *own, "hopping_phase", "contact_phases")
+
+    def _electronic(self, ports: tuple[Port, ...], virtual: bool) -> Eigensystem:
+        return diagonalise_orbitals(self._electrons(ports), ports, virtual)
+
+    def _solve_variants(
+        self, ports: tuple[Port, ...], count: int
+    ) -> Iterator[tuple[Variants, Solved]]:
+        has_modes, level = self.vibron_energy is not None, self._single("level")
+        for variants, bare in orbital_stacks(self._electrons(ports), ports, has_modes, count):
+            if not has_modes:
+                yield variants, (bare, bare.finish(level, self._vibrations()[1]))
+                continue
+            for place, index in enumerate(variants.tolist()):
+                vibrations, relaxation = self.variant(index)._vibrations()
+                solved = with_vibrations(bare.take(place), vibrations, False)
+                yield np.array([index]), (solved, solved.finish(level, relaxation).take(None))
+
+    def _electrons(self, ports: tuple[Port, ...]) -> Electrons:
         amplitudes, count = dict(self.contacts), len(self.energies)
         for (name, sizes), phases in zip(self.contacts, self.contact_phases or (), strict=False):
             amplitudes[name] = tuple(a * phasor(x) for a, x in zip(sizes, phases, strict=True))
         for port in ports:
             if port.name not in amplitudes:
                 raise unknown_name("contact", port.name, amplitudes, "MultiOrbital's contacts")
-        electrons = Electrons(
+        spinless, has_phases = self._is_spinless(ports), self.hopping_phase is not None
+        check_orbital_observables(self.observables, count, spinless)
+        return Electrons(
             self._each("energies", count, "orbital"),
             self._each("charging", count, "orbital"),
-            self._single("zeeman"),
+            self._each("zeeman", count, "orbital"),
             tuple(amplitudes[port.name] for port in ports),
             hopping=self._pairs("hopping"),
             mutual_charging=self._pairs("mutual_charging"),
             exchange=self._pairs("exchange"),
-            hopping_phase=self._pairs("hopping_phase", sign=-1) if self.hopping_phase else None,
-            spinless=self._is_spinless(ports),
+            hopping_phase=self._pairs("hopping_phase", sign=-1) if has_phases else None,
+            spinless=spinless,
+            observables=self.observables,
         )
-        return diagonalise_orbitals(electrons, ports)
 
     def _vibrations(self) -> tuple[tuple[Vibration, ...], tuple[float, ...]]:
         if self.vibron_energy is not None:
             return super()._vibrations()
-        if self.coupling or self.q_max or self.relaxation:
+        if any(map(np.any, _flat((self.coupling, self.q_max, self.relaxation)))):
             raise InputError("coupling, q_max and relaxation need a mode. Give vibron_energy.")
         return (), ()
 
@@ -348,9 +421,12 @@ class MultiOrbital(_Vibrating):
         value, count = getattr(self, name), len(self.energies)
         if not isinstance(value, tuple):
             return ((value,) * count,) * count
-        table = np.array(value, dtype=object)
-        is_square = table.shape == (count, count)
-        if not is_square or np.any(table != sign * table.T) or table.diagonal().any():
+        rows = [row for row in value if isinstance(row, tuple) and len(row) == count]
+        is_square = len(rows) == len(value) == count and len(_flat(value)) == count**2
+        if not is_square or any(
+            np.any(value[i][j] != (0 if i == j else sign * value[j][i]))
+            for i, j in np.ndindex(count, count)
+        ):
             symmetry = "a symmetric" if sign > 0 else "an antisymmetric"
             raise InputError(
                 f"{name} must be one value, or {symmetry} {count} × {count} table with zeros on "

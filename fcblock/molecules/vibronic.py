@@ -69,7 +69,7 @@ def with_vibrations(
     lowest = bare.energy[np.searchsorted(bare.electrons, bare.electrons)]
     excitation = _energies(bare.energy - lowest, bare.electrons, vibrations, ladders)[order]
     coherent = bare.superposed or _superposed(electrons, excitation, labels, bare.virtual, ladders)
-    amplitudes = functools.partial(_amplitudes, bare.virtual, vibrations, position)
+    amplitudes = functools.partial(_amplitudes, bare, vibrations, position)
     spectrum = Spectrum(
         electrons=electrons,
         energy=energy[order],
@@ -81,6 +81,8 @@ def with_vibrations(
         virtual=_virtual_states(bare, vibrations, position) if virtual else None,
         amplitudes=amplitudes if degeneracy.sum() <= MAX_COHERENT_STATES else None,
         superposed=coherent,
+        observables=bare.observables,
+        expectation=tuple(means[labels[:, 0]] for means in bare.expectation),
     )
     return Eigensystem(spectrum, tuple(baths), electronic.warnings)
 
@@ -146,9 +148,11 @@ def _virtual_states(
 
 
 def _amplitudes(
-    states: VirtualStates, vibrations: Sequence[Vibration], position: NDArray[np.int64]
+    bare: Spectrum, vibrations: Sequence[Vibration], position: NDArray[np.int64]
 ) -> Amplitudes:
     """A bath couples to b + b†, with b counted from the minimum of each charge's own well."""
+    states = bare.virtual
+    assert states is not None
     ladders = [v.mode.ladder(int(states.electrons.max()), v.kept, False) for v in vibrations]
     sizes = [len(states.level), *(vibration.kept for vibration in vibrations)]
     rows = math.prod(sizes[1:])
@@ -164,8 +168,12 @@ def _amplitudes(
         lowering = np.diag(np.sqrt(np.arange(1.0, sizes[axis])), 1)
         before, after = np.eye(math.prod(sizes[:axis])), np.eye(math.prod(sizes[axis + 1 :]))
         baths.append(np.kron(np.kron(before, lowering + lowering.T), after)[order[:, None], order])
+    electronic = bare.amplitudes().observables if bare.amplitudes else ()
     return Amplitudes(
-        level[order], tuple(d[:, order[:, None], order] for d in removal), tuple(baths)
+        level[order],
+        tuple(d[:, order[:, None], order] for d in removal),
+        tuple(baths),
+        tuple(np.kron(x, np.eye(rows))[order[:, None], order] for x in electronic),
     )
 
 

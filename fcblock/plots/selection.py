@@ -17,7 +17,7 @@ from fcblock.results.standard_errors import pooled_mean
 
 Select: TypeAlias = str | Iterable[str] | None
 
-PARTS = ("contact", "other_contact", "site", "molecule", "node", "wire")
+PARTS = ("contact", "other_contact", "site", "molecule", "node", "wire", "observable")
 NUMBERS = ("electron_number", "vibron_number", "transfer_number")
 RECORDS = ("trajectory", "event", "spike", "avalanche")
 SLOPE = "dI/dV"

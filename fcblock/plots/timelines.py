@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 RECORDED = ("voltage", "transferred", "electrons", "vibrons", "heat")
-AVERAGED = ("current", "mean_voltage", "mean_electrons", "mean_vibrons")
+AVERAGED = ("current", "mean_voltage", "mean_electrons", "mean_vibrons", "expectation")
 _BETWEEN_EVENTS = ("voltage_before", "time_constant")
 _MAX_TRAJECTORIES = 10
 _MAX_NAMED_ROWS = 24

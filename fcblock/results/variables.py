@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from fcblock import __version__
 from fcblock.circuit import Circuit
 from fcblock.files.datasets import RESULT_FORMAT
+from fcblock.model.numbers import Numbers
 from fcblock.model.structure import ISLAND, Structure
 from fcblock.results.labelling import Array, label_units
 from fcblock.units.kinds import Kind, Value
@@ -26,6 +27,7 @@ _SHARED: VariableTable = {
     "activity": (("contact",), "rate", "tunnelling events per time, in either direction"),
     "mean_electrons": (("site",), "number", "mean number of electrons"),
     "mean_vibrons": (("molecule",), "number", "mean vibrational quantum number"),
+    "expectation": (("observable",), "number", "expectation value"),
     "mean_voltage": (("node",), "voltage", "mean potential"),
     "charge_probability": (("site", "electron_number"), "number", "probability"),
     "vibron_probability": (("molecule", "vibron_number"), "number", "probability"),
@@ -74,6 +76,7 @@ def labels(model: Structure) -> dict[str, NDArray[np.str_]]:
         "site": model.sites,
         "molecule": model.molecules,
         "node": model.nodes,
+        "observable": model.observables,
     }
     return {dim: np.array(values, dtype=str) for dim, values in names.items()}
 
@@ -82,23 +85,33 @@ def occupation_variables(
     model: Structure,
     marginals: Sequence[tuple[int, NDArray[np.float64]]],
     leading: Mapping[str, int] | None = None,
+    numbers: Numbers | None = None,
 ) -> dict[str, xr.Variable]:
-    """Means and distributions of charge and vibrons, and the coordinates of the distributions.
+    """Means and distributions of charge and vibrons, their coordinates, and `expectation`.
 
     `marginals` gives for each site its lowest state and the probabilities [..., state] from there.
-    `leading` has the names and the sizes of the dimensions before the state.
+    `leading` has the names and the sizes of the dimensions before the state. If that is the
+    point, and the points differ in a Hamiltonian, give their `numbers`.
     """
     leading = leading or {}
     shape = tuple(leading.values())
     by_charge = []
     by_vibrons: list[tuple[int, NDArray[np.float64]]] = []
     mean_vibrons = np.empty((*shape, len(model.molecules)))
+    expectation = []
     sorters = [(_sorter(s.electrons), _sorter(s.vibrons)) for s in model.spectra]
     for index, (first, probabilities) in zip(model.site_spectrum, marginals, strict=True):
         if index == ISLAND:
             by_charge.append((first, probabilities))
         else:
-            mean_vibrons[..., len(by_vibrons)] = probabilities @ model.spectra[index].vibrons
+            spectrum, points = (
+                numbers.stack(model, index) if numbers else (model.spectra[index], None)
+            )
+            mean_vibrons[..., len(by_vibrons)], *means = (
+                probabilities @ x if points is None else (probabilities * x[points]).sum(axis=-1)
+                for x in (spectrum.vibrons, *spectrum.expectation)
+            )
+            expectation += means
             by_charge.append((0, probabilities @ sorters[index][0]))
             by_vibrons.append((0, probabilities @ sorters[index][1]))
     electron_number, charge_probability = _aligned(by_charge, shape)
@@ -112,6 +125,7 @@ def occupation_variables(
         mean_vibrons=mean_vibrons,
         charge_probability=charge_probability,
         vibron_probability=vibron_probability,
+        **({"expectation": np.stack(expectation, axis=-1)} if expectation else {}),
     )
 
 

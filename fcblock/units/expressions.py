@@ -45,6 +45,9 @@ _TOKEN = re.compile(
 _DIVISOR = re.compile(rf"/\s*({notation.DIVISOR})")
 _ANGLES = frozenset({"rad", "mrad", "radian", "radians", "deg", "degree", "degrees", "°"})
 _ABSENT = object()
+_TESLAS = ("T", "mT")
+_MAGNETONS = ("mu_B", "µ_B", "μ_B")
+_MAGNETON = 5.7883817982e-2  # Bohr's, in meV/T.
 
 
 def _operand(formula: Formula, lookup: Lookup) -> Any:
@@ -87,6 +90,15 @@ def _parameter_or_unit(name: str) -> Formula:
     def evaluate(lookup: Lookup) -> Any:
         value = lookup(name, _ABSENT)
         return notation.unit(name) if value is _ABSENT else value
+
+    return evaluate
+
+
+def _parameter_or_magneton(name: str) -> Formula:
+    def evaluate(lookup: Lookup) -> Any:
+        if (value := lookup(name, _ABSENT)) is not _ABSENT:
+            return value
+        return quantities.divide(_literal(_MAGNETON, "meV")(lookup), notation.unit("T"))
 
     return evaluate
 
@@ -163,8 +175,12 @@ class _Parser:
             return _literal(float(match["number"]), match["unit"])
         if self.take("("):
             return self.call(token)
-        if self.tokens[self.position - 2][1] == "/" and _DIVISOR.fullmatch("/" + token):
+        if self.tokens[self.position - 2][1] == "/" and (
+            token in _TESLAS or _DIVISOR.fullmatch("/" + token)
+        ):
             return _parameter_or_unit(token)
+        if token in _MAGNETONS:
+            return _parameter_or_magneton(token)
         if token in CONSTANTS:
             return lambda lookup: CONSTANTS[token]
         return lambda lookup: lookup(token)

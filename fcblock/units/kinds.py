@@ -59,6 +59,21 @@ def measured(kind: Kind, rule: Rule = "finite", default: Any = dataclasses.MISSI
     return dataclasses.field(default=default, metadata={"measure": Measure(kind, rule)})
 
 
+def paired(kind: Kind) -> Any:
+    """Declare a field that holds pairs, of which the second is a `Value` or a tuple of them."""
+    return dataclasses.field(metadata={"paired": Measure(kind, "finite")})
+
+
+def paired_fields(record: Any) -> list[tuple[str, Measure]]:
+    """The name and the measure of each such field, if it does hold pairs."""
+    fields = getattr(record, "__dataclass_fields__", {}).values()
+    return [
+        (field.name, field.metadata["paired"])
+        for field in fields
+        if "paired" in field.metadata and isinstance(getattr(record, field.name), tuple)
+    ]
+
+
 def measured_fields(record: Any) -> list[tuple[str, Measure, bool]]:
     """Each measured field's name and measure, and whether it may be left out."""
     return _measured_fields(record.__class__)

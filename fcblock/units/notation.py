@@ -64,6 +64,7 @@ _PLAIN_UNITS = ("radian", "milliradian", "degree", "percent", "mole")
 _WHOLE_TURNS = re.compile(r"turn|cy(?:cle)?|circle|rev(?:olution)?|rp[ms]")
 _USUAL_UNITS = (
     "meV eV µeV K mK THz GHz MHz kHz Hz mV V µV aF fF pF fA pA nA µA Ω kΩ MΩ GΩ nS µS ps ns µs ms s"
+    " T mT"
 )
 
 

@@ -55,6 +55,7 @@ KINDS: dict[Kind, Description] = {
 # The 2π convention. A mode in Hz has the energy h·f, and a rate in Hz counts events per second.
 _AS_ENERGY = {HERTZ: PLANCK, ANGULAR: HBAR}
 _MIXED = PER_TIME._replace(mark="both")
+_MAGNETIC_FIELD = Dimension(3, 1, -1)  # V s/m², where an inverse length counts as an energy.
 _EQUIVALENTS: dict[Kind, dict[Dimension, float]] = {
     "energy": _AS_ENERGY,
     "temperature": _AS_ENERGY,
@@ -110,6 +111,8 @@ class Scales:
                 actual = "1/time, which leaves a factor 2π open. Use Hz for h·f or rad/s for ħω"
             elif dimension == _MIXED:
                 actual = "1/time, from both Hz and rad/s, which leaves a factor 2π open"
+            elif dimension == _MAGNETIC_FIELD:
+                actual = "a magnetic field. For its Zeeman energy, write for example '2*mu_B*B'"
             elif dimension == HERTZ:
                 actual = "frequency"
             raise InputError(f"{where} must be {KINDS[kind].wanted}, but has the unit of {actual}.")

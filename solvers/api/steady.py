@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from fcblock.circuit import Circuit
-from fcblock.compile.compiler import reshaping_parameters
+from fcblock.compile.compiler import molecule_parameters
 from fcblock.errors import InputError, unknown_name
 from fcblock.model.initial_state import MAX_ISLAND_ELECTRONS
 from fcblock.model.structure import ISLAND
@@ -30,6 +30,8 @@ MAX_ORDER = 12
 
 _ALGORITHMS = ("auto", "direct", "iterative")
 _RTOL_RANGE = (1e-9, 0.5)
+_OWN_STRUCTURE = 2e5  # The points of one Hamiltonian times its transitions.
+_STACK_WORK = 2e7  # Points times eigenstates squared.
 _BRIEF_SHARE = 64  # A call is brief if this many of it fit into one task.
 
 
@@ -155,8 +157,7 @@ def steady_state(
         if contacts is not None:
             named = map(model.contacts.index, chosen_contacts(contacts, model.contacts))
             request = dataclasses.replace(request, contacts=tuple(named))
-    size = formulation.task_size(model)
-    apart = reshaping_parameters(circuit, sweep.fixed, sweep.swept) if size > 1 else []
+    size, apart = _task_shape(driver, formulation.task_size(model))
     is_bounded = ISLAND not in model.site_spectrum  # An island's range may grow vastly.
     return driver.run(
         functools.partial(_solve, formulation, request, apart),
@@ -166,6 +167,26 @@ def steady_state(
         is_brief=is_bounded and sweep.size * _BRIEF_SHARE <= size,
         complete=functools.partial(complete, joint, workers),
     )
+
+
+def _task_shape(driver: Driver, size: int) -> tuple[int, list[str]]:
+    """The most points in a task, and the parameters that have one value in each."""
+    sweep, model = driver.sweep, driver.model
+    if size == 1 or not sweep.swept:
+        return size, []
+    apart, stackable = molecule_parameters(driver.circuit, sweep.fixed, sweep.swept)
+    if not stackable:
+        return size, apart
+    # With its own structure a Hamiltonian shares rates between equal gaps, which pays in a map.
+    variants = (
+        len(sweep.split(sweep.size, apart + stackable))
+        if sweep.table
+        else math.prod(sweep.sizes[name] for name in apart + stackable)
+    )
+    if sweep.size / variants * len(model.tables.channels) > _OWN_STRUCTURE:
+        return size, apart + stackable
+    states = sum(int(spectrum.degeneracy.sum()) ** 2 for spectrum in model.spectra)
+    return min(size, max(8, int(_STACK_WORK / states))), apart
 
 
 def checked_rtol(rtol: Any) -> float | None:

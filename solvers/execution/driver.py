@@ -73,13 +73,18 @@ class Group(NamedTuple):
             return self.first
         return compile_circuit(self.circuit, self.point(index))
 
-    def compiled(self) -> Iterator[tuple["Group", Structure, Numbers]]:
-        """Each part of the group whose points share a structure, with their numbers."""
+    def compiled(self, stacks: bool = False) -> Iterator[tuple["Group", Structure, Numbers]]:
+        """Each part of the group whose points share a structure, with their numbers.
+
+        With `stacks`, the caller reads energies and weights through `Numbers.stack`.
+        """
         if len(self.rows) == 1:
             model = self.model(0)
             yield self._replace(fixed=self.point(0), columns={}), model.structure, model.numbers
             return
-        for at, structure, numbers in compile_points(self.circuit, self.fixed, self.columns):
+        for at, structure, numbers in compile_points(
+            self.circuit, self.fixed, self.columns, stacks
+        ):
             columns = {name: take(values, at) for name, values in self.columns.items()}
             yield self._replace(rows=self.rows[at], columns=columns, first=None), structure, numbers
 
@@ -109,6 +114,7 @@ class Driver:
                 raise InputError(f"A column of points is an {cause}") from None
             raise
         check_effect(circuit, sweep.written)
+        sweep.refuse_names({"observable"} if self.model.observed else ())
 
     def models(self, check: Check) -> list[Model]:
         """Compile every point and warn of doubtful rates now, before a run that may take hours."""

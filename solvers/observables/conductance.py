@@ -83,7 +83,7 @@ class _Sources:
 
     def __init__(self, group: Group) -> None:
         parts = []
-        for part, model, numbers in group.compiled():
+        for part, model, numbers in group.compiled(stacks=True):
             kT = numbers.temperatures(model.conducts)[0]
             columns = part.rows[:, None], kT[:, None], numbers.voltages, numbers.level
             parts.append([np.broadcast_to(x, (numbers.size, x.shape[1])) for x in columns])

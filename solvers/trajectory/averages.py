@@ -27,7 +27,8 @@ def batch_totals(prepared: Numbered, state: Any) -> dict[str, NDArray[np.float64
     blocks = prepared.blocks
     contacts, sites = np.argsort(blocks.contact_order), np.argsort(blocks.site_order)
     bounds = np.cumsum([len(contacts), len(contacts), len(sites), len(sites)])
-    transferred, heat, electrons, vibrons, signals = np.split(
+    bounds = np.append(bounds, state.totals.shape[-1] - len(prepared.model.observed))
+    transferred, heat, electrons, vibrons, signals, observables = np.split(
         np.diff(state.totals, axis=-2), bounds, axis=-1
     )
     return {
@@ -36,6 +37,7 @@ def batch_totals(prepared: Numbered, state: Any) -> dict[str, NDArray[np.float64
         "electrons": electrons.take(sites, axis=-1),
         "vibrons": vibrons.take(sites, axis=-1),
         "signals": signals,
+        "observables": observables,
     }
 
 
@@ -140,6 +142,8 @@ def averages(
         "mean_voltage": potentials.mean(axis=1),
         "mean_voltage_error": standard_error(potentials),
     }
+    if model.observed:
+        shared["expectation_error"] = standard_error(means["observables"])
     if request.fano:
         shared["fano"], shared["fano_error"] = fano_factor(totals["transferred"])
     if request.heat:

@@ -30,6 +30,7 @@ def selection(model: Model, request: Request) -> dict[str, NDArray[np.int64]]:
         "site": np.flatnonzero(nodes[: len(model.sites)]),
         "molecule": np.flatnonzero(nodes[model.molecule_sites]),
         "node": np.flatnonzero(nodes),
+        "observable": np.flatnonzero(nodes[[site for site, _ in model.observed]]),
     }
 
 

@@ -84,7 +84,9 @@ def starting_state(prepared: Prepared, plan: Plan, rng: NDArray[np.uint64], batc
     detectors = plan.detectors
     beyond = prepared.start_signals[detectors["signal"]] - detectors["threshold"]
     return State(
-        **common_state(prepared, prepared.start_time, batches, len(plan.signals)),
+        **common_state(
+            prepared, prepared.start_time, batches, len(plan.signals) + len(prepared.model.observed)
+        ),
         rng=rng,
         modes=prepared.start_modes.copy(),
         noise=np.zeros(len(plan.noise_groups), layout.NOISE_PLACE),

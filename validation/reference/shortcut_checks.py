@@ -73,9 +73,9 @@ def _observables(spectrum: Spectrum) -> list[Any]:
 
 def _orbital(charging: float, zeeman: float, polarizations: tuple[float, ...]) -> Finding:
     ports = tuple(Port(f"contact {index}", p) for index, p in enumerate(polarizations))
-    electrons = orbitals.Electrons((0.0,), (charging,), zeeman, ((1.0,),) * len(ports), (), (), ())
+    electrons = orbitals.single(charging, zeeman, len(ports))
     found = _observables(orbitals.one_orbital(charging, zeeman, ports).spectrum)
-    expected = _observables(orbitals.diagonalise_orbitals(electrons, ports).spectrum)
+    expected = _observables(orbitals.diagonalise_orbitals(electrons, ports, True).spectrum)
     return _deviation(
         f"one orbital, U = {charging:g}, zeeman = {zeeman:g}, p = {polarizations}",
         *((1.0 * a, 1.0 * b, 1 + np.abs(b)) for a, b in zip(found, expected, strict=True)),

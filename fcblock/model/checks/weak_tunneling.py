@@ -2,12 +2,13 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fcblock.levels import Spectrum
-from fcblock.model.numbers import Numbers
+from fcblock.model.numbers import Floats, Numbers
 from fcblock.model.structure import Structure
 
 MAX_WIDTH = 0.2
@@ -24,15 +25,15 @@ def invalid_reasons(model: Structure, numbers: Numbers) -> dict[str, str]:
     The keys are the causes, so that the messages of a sweep's points can be merged.
     """
     if np.isnan(numbers.hbar).all():
-        return _superposed_levels(model) | _broadened_in_series(model, numbers)
+        return _superposed_levels(model, numbers) | _broadened_in_series(model, numbers)
     width = numbers.hbar[:, None] * numbers.strength[:, : len(model.contacts)]
     return (
         _broad_levels(
-            model, width, numbers.law_values("kT")[:, : width.shape[1]] + numbers.smearing
+            model, numbers, width, numbers.law_values("kT")[:, : width.shape[1]] + numbers.smearing
         )
         | _open_junctions(model, width)
         | _attracting_molecules(model)
-        | _superposed_levels(model)
+        | _superposed_levels(model, numbers)
         | _broadened_in_series(model, numbers)
     )
 
@@ -52,10 +53,11 @@ def _broadened_in_series(model: Structure, numbers: Numbers) -> dict[str, str]:
     }
 
 
-def _superposed_levels(model: Structure) -> dict[str, str]:
-    for index, spectrum in enumerate(model.spectra):
+def _superposed_levels(model: Structure, numbers: Numbers) -> dict[str, str]:
+    for index in range(len(model.spectra)):
+        spectrum, points = numbers.stack(model, index)
         if spectrum.superposed:
-            electrons, energy = spectrum.superposed
+            electrons, energy = spectrum.superposed[0], np.array(spectrum.superposed[1])[points][-1]
             name = model.sites[int(np.argmax(model.site_spectrum == index))]
             return {
                 "superposition": f"molecule {name!r} has degenerate states (with {electrons} "
@@ -67,24 +69,33 @@ def _superposed_levels(model: Structure) -> dict[str, str]:
     return {}
 
 
-def _broad_levels(model: Structure, widths: NDArray, temperatures: NDArray) -> dict[str, str]:
+def _broad_levels(
+    model: Structure, numbers: Numbers, widths: NDArray, temperatures: NDArray
+) -> dict[str, str]:
     """`widths` is ħ·strength. It and `temperatures` are [point, contact]."""
     sites = model.molecule_sites
     if not len(sites):
         return {}
     kind = model.site_spectrum[sites]
-    weights, spacings = zip(*map(weights_and_spacing, model.spectra), strict=True)
-    ports = np.array([len(weight) for weight in weights])
+    weights, spacings = zip(
+        *(weights_and_spacing(*numbers.stack(model, index)) for index in range(len(model.spectra))),
+        strict=True,
+    )
+    ports, count = np.array([x.shape[1] for x in weights]), len(numbers.variant)
+    weights = tuple(
+        np.broadcast_to(x, (count, x.shape[1])) if len(x) < count else x for x in weights
+    )
     # The molecules' contacts come first among the contacts, in the order of their sites.
     owner = np.repeat(np.arange(len(sites)), ports[kind])
     port = np.arange(len(owner)) - model.first_contact[sites][owner]
-    weight = np.concatenate(weights)[(np.cumsum(ports) - ports)[kind[owner]] + port]
-    width = np.zeros((len(widths), len(sites)))
+    weight = np.hstack(weights)[:, (np.cumsum(ports) - ports)[kind[owner]] + port]
+    width = np.zeros((max(len(widths), count), len(sites)))
     np.add.at(width.T, owner, (weight * widths[:, : len(owner)]).T)
     kT = np.full((len(temperatures), len(sites)), np.inf)
     np.minimum.at(kT.T, owner, temperatures[:, : len(owner)].T)
     with np.errstate(divide="ignore", invalid="ignore"):
         per_kT = np.where(width > 0, width / kT, 0).max(axis=0)
+    crowding = (width / np.column_stack(np.broadcast_arrays(*spacings))[:, kind]).max(axis=0)
     width = width.max(axis=0)
 
     messages = {}
@@ -97,7 +108,6 @@ def _broad_levels(model: Structure, widths: NDArray, temperatures: NDArray) -> d
             f"width ħΓ is not small against kT{ratio}. Near a threshold, real features are "
             "broader and lower than these. Add broadening=, raise kT or lower gamma."
         )
-    crowding = width / np.array(spacings)[kind]
     if crowding.max() > MAX_WIDTH:
         messages["spacing"] = (
             f"{worst_of('molecule', model.sites[sites[crowding.argmax()]], crowding > MAX_WIDTH)}: "
@@ -153,12 +163,23 @@ def worst_of(kind: str, name: str, affected: NDArray[np.bool_]) -> str:
     return f"{kind} {name!r}" + (f" (the worst of {count})" if count > 1 else "")
 
 
-@functools.lru_cache(maxsize=64)
-def weights_and_spacing(spectrum: Spectrum) -> tuple[NDArray[np.float64], float]:
-    """[port] The largest summed weight out of a level; and the least gap at one charge."""
-    spacing = math.inf
+def weights_and_spacing(spectrum: Spectrum, points: Any) -> tuple[Floats, Floats]:
+    """[point, port] The largest summed weight out of a level; [point] the least gap at one charge.
+
+    The arguments are those from `Numbers.stack`.
+    """
+    weights, spacing = (_kept_extremes if points is None else _extremes)(spectrum)
+    return weights[points], spacing[points]
+
+
+def _extremes(spectrum: Spectrum) -> tuple[Floats, Floats]:
+    spacings = []
     for charge in np.unique(spectrum.electrons):
-        energy = spectrum.energy[spectrum.electrons == charge]
+        energy = spectrum.energy[..., spectrum.electrons == charge]
         gaps = np.diff(energy)
-        spacing = gaps[gaps > _DEGENERATE * np.abs(energy).max()].min(initial=spacing)
-    return spectrum.tunneling.sum(axis=2).max(axis=1), spacing
+        is_split = gaps > _DEGENERATE * np.abs(energy).max(axis=-1, keepdims=True)
+        spacings.append(gaps.min(axis=-1, initial=math.inf, where=is_split))
+    return spectrum.tunneling.sum(axis=-1).max(axis=-1), np.asarray(np.min(spacings, axis=0))
+
+
+_kept_extremes = functools.lru_cache(maxsize=64)(_extremes)

@@ -47,7 +47,7 @@ def reasons_against_rates(model: Structure, numbers: Numbers) -> dict[str, str]:
         return reasons
     with np.errstate(all="ignore"):
         closest, gain = _mixing(spectrum)
-        width = weights_and_spacing(spectrum)[0] @ widths
+        width = weights_and_spacing(spectrum, None)[0][0] @ widths
         may_matter = width > _CROWDED * closest or widths.max() * gain > _MIXED
         ratio = _first_difference(blocks_within(model), numbers) if may_matter else None
     if ratio is not None and math.isnan(ratio):
@@ -67,7 +67,7 @@ def reasons_against_rates(model: Structure, numbers: Numbers) -> dict[str, str]:
 
 def _is_plain(spectrum: Spectrum, widths: Floats) -> bool:
     """Whether the levels alone show that coherences cannot matter. `widths` is ħγ for each port."""
-    weights, spacing = weights_and_spacing(spectrum)
+    weights, spacing = weights_and_spacing(spectrum, None)
     limit = _CROWDED if _is_one_ladder(spectrum) else _NEGLIGIBLE
     return not spectrum.superposed and bool(weights @ widths < limit * spacing)
 

@@ -78,6 +78,9 @@ def state_variables(
         mean_voltage=numbers.potentials(variables["mean_electrons"].values),
         edge_probability=states[:, layout.diagonal] @ at_edge(layout),
     )
+    if blocks.model.observed:  # With the coherences, which the levels' probabilities lack.
+        means = [_expectation(layout, states, site) for site in blocks.own]
+        variables |= shared_variables((dim,), expectation=np.hstack(means))
     matrices = layout.matrices(np.nan_to_num(states))
     least = [
         np.linalg.eigvalsh(x)[:, 0] / g for x, g in zip(matrices, blocks.degeneracy, strict=True)
@@ -92,6 +95,12 @@ def state_variables(
         return variables | tabled_variables(_VARIABLES, (dim,), each[0])
     stacked = {name: np.stack([_padded(x[name], size) for x in each], axis=1) for name in each[0]}
     return variables | tabled_variables(_VARIABLES, (dim, "molecule"), stacked)
+
+
+def _expectation(layout: Layout, states: Floats, site: int) -> Floats:
+    """[point, observable] Tr(Oρ) for those of one molecule."""
+    pairs = zip(layout.blocks.own[site].observables, layout.reduced(states, site), strict=True)
+    return np.sum([np.einsum("oab,pba->po", *pair).real for pair in pairs], axis=0)
 
 
 def _density_matrix(numbers: Numbers, layout: Layout, states: Floats, site: int) -> dict[str, Any]:

@@ -142,7 +142,7 @@ def _layout(
     hops = [(-1, contact, sign, -1, 0) for contact in outline.junctions for sign in (1, -1)]
     for island, contact, *rest in (*hops, *outline.pairs):
         move = np.zeros(1, _MOVE)
-        move["kind"] = (0, contact, island, contact, *rest, -1, 0)
+        move["kind"] = (0, contact, island, contact, *rest, -1, 0, -1)
         grid.add(move, None)
     return stacked(grid.kinds, KIND), _joined(grid.inside), _joined(grid.escapes), spread
 
@@ -181,6 +181,9 @@ def _molecule_moves(model: Structure, site: int, kept: Integers) -> tuple[NDArra
     kinds["direction_out"] = channels["path"] >= 0
     for name in ("gap", "direction", "path"):
         kinds[name] = channels[name]
+    kinds["channel"] = -1
+    if np.isnan(kinds["gap"]).any():  # The spectrum is only a pattern.
+        kinds["gap"], kinds["channel"] = 0, np.flatnonzero(keep)
     return moves, channels["weight"]
 
 
@@ -262,12 +265,12 @@ class _Grid:
     def _classify(
         self, kinds: NDArray[np.void], move: Integers, origin: Integers, hops: list[tuple[int, int]]
     ) -> NDArray[np.int32]:
-        """[transition] Its kind: one for each gap and each drop at which it occurs."""
+        """[transition] Its kind: one for each gap, or varying channel, and each drop."""
         drops = np.zeros(len(self.digits), dtype=complex)  # Two real keys in one sortable array.
         for (contact, _), part in zip(hops, (drops.real, drops.imag), strict=False):
             part[:] = self.electrons @ self.response[contact]
         drop_class = np.unique(drops, return_inverse=True)[1]
-        gaps = kinds["gap"] + 1j * kinds["path"]
+        gaps = kinds["gap"] + 1j * (kinds["path"] - kinds["channel"])
         _, example, gap_class = np.unique(gaps, return_index=True, return_inverse=True)
         pairs, kind = _renumber(drop_class[origin] * len(example) + gap_class[move])
         new = kinds.take(example[pairs % len(example)])

@@ -1,7 +1,8 @@
 """A circuit between fixed voltages as a Markov chain: its states, its transitions and their rates.
 
 The rate of a transition is its weight times the factor of its *kind*. Only the factors depend on
-the circuit's numbers, and there are far fewer kinds than transitions.
+the circuit's numbers, and there are far fewer kinds than transitions. Where the points differ in a
+molecule's Hamiltonian, its transitions have the weight one, and the true weight is in the factor.
 """
 
 import functools
@@ -33,6 +34,7 @@ KIND = np.dtype(
         ("direction_out", "i4"),
         ("path", "i4"),  # That of a molecule's cotunnelling, or −1.
         ("state", "i4"),  # One of the states in which it occurs.
+        ("channel", "i4"),  # Its molecule's, if `gap` and the weight differ by point. Else −1.
     ],
     align=True,
 )
@@ -88,6 +90,30 @@ class Chain:
         digits = [values.tolist().index(s) for values, s in zip(self.values, state, strict=True)]
         return int(np.ravel_multi_index(digits, self.shape)) if digits else 0
 
+    @functools.cached_property
+    def _varying(self) -> list[tuple[int, Integers, Integers]]:
+        """Each spectrum that differs between the points, with its kinds and their channels."""
+        kinds = np.flatnonzero(self.kinds["channel"] >= 0)
+        spectra = self.model.site_spectrum[self.kinds["site"][kinds]]
+        parts = ((index, kinds[spectra == index]) for index in np.unique(spectra).tolist())
+        return [(index, own, self.kinds["channel"][own]) for index, own in parts]
+
+    @functools.cached_property
+    def _gaps(self) -> Floats:
+        return self.kinds["gap"][None].copy()
+
+    def gaps(self, numbers: Numbers) -> Floats:
+        """[point, kind] The molecule's final energy less its initial one."""
+        return self._by_point(numbers, "gap", self._gaps) if self._varying else self._gaps
+
+    def _by_point(self, numbers: Numbers, name: str, others: Floats | float) -> Floats:
+        """[point, kind] A table of `Variants`, with `others` for the kinds that do not vary."""
+        values = np.full((len(numbers.variant), len(self.kinds)), others)
+        for index, kinds, channels in self._varying:
+            table = getattr(numbers.variants[index], name)
+            values[:, kinds] = table[numbers.variant[:, index]].take(channels, axis=1)
+        return values
+
     def costs(self, numbers: Numbers, shift: Integers | None = None) -> Floats:
         """[..., kind] The free energy that a transition takes from its electrode or bath.
 
@@ -97,7 +123,16 @@ class Chain:
         costs = np.empty((len(drops), len(self.kinds)))
         matrices = dense("drop_per_electron"), dense("interaction")
         work = np.empty((3, len(self.kinds)))
-        _fill_costs(self.kinds, self.electrons, *matrices, numbers.network, drops, work, costs)
+        _fill_costs(
+            self.kinds,
+            self.gaps(numbers),
+            self.electrons,
+            *matrices,
+            numbers.network,
+            drops,
+            work,
+            costs,
+        )
         return costs.reshape(*numbers.voltages.shape[:-1], len(self.kinds))
 
     def signed_factors(self, numbers: Numbers, shift: Integers | None = None) -> Floats:
@@ -126,6 +161,8 @@ class Chain:
             )
             rows = costs.reshape(-1, len(self.kinds))
             _apply_laws(self._first_order_reservoirs, numbers.laws, law, strength, rows)
+            if self._varying:
+                rows *= self._by_point(numbers, "weight", 1.0)
         return costs
 
     @functools.cached_property
@@ -228,6 +265,7 @@ def site_electrons(model: Structure, values: Sequence[Integers]) -> list[Integer
 @lean
 def _fill_costs(
     kinds: NDArray[np.void],
+    gaps: Floats,
     electrons: Integers,
     drop_per_electron: Floats,
     interaction: Floats,
@@ -256,14 +294,15 @@ def _fill_costs(
                     signs = kind["direction"] * kind["direction_out"]
                     charging += mutual[second, second] + 2 * signs * mutual[first, second]
                     induced_out[index] = _dot(response[second], charges)
-                fixed[index] = kind["gap"] + charging / 2
+                fixed[index] = charging / 2
+        gap = gaps[min(point, len(gaps) - 1)]
         for index in range(len(kinds)):
             kind = kinds[index]
             gain = kind["direction"] * (induced[index] + drops[point, kind["contact"]])
             if kind["contact_out"] >= 0:
                 drop = induced_out[index] + drops[point, kind["contact_out"]]
                 gain += kind["direction_out"] * drop
-            costs[point, index] = fixed[index] - gain
+            costs[point, index] = gap[index] + fixed[index] - gain
 
 
 @inline

@@ -61,7 +61,7 @@ class Rates(Formulation):
 
     def stationary_states(self, group: Group, request: SteadyRequest) -> Iterator[Block]:
         request = dataclasses.replace(request, every_class=True)
-        for part, model, numbers in group.compiled():
+        for part, model, numbers in group.compiled(stacks=True):
             self.check(model, numbers, request.asked)
             reasons = self.reasons(model, numbers)
             for rows, found in _solved_parts(model, part.rows, numbers, request):
@@ -76,7 +76,7 @@ class Rates(Formulation):
 
     def currents(self, group: Group, request: SteadyRequest) -> Floats:
         request, currents = dataclasses.replace(request, every_class=True), None
-        for part, model, numbers in group.compiled():
+        for part, model, numbers in group.compiled(stacks=True):
             if currents is None:
                 currents = np.full((len(group.rows), len(model.contacts)), np.nan)
             for rows, found in _solved_parts(model, part.rows, numbers, request):

@@ -159,12 +159,12 @@ class Problem:
         for site, values in enumerate(chain.values):
             digit = len(values) // 2
             if not is_island[site]:
-                spectrum = model.spectra[model.site_spectrum[site]]
-                charges, lowest = np.unique(spectrum.electrons[values], return_index=True)
+                electrons = model.spectrum_of(site).electrons[values]
+                charges, lowest = np.unique(electrons, return_index=True)
+                energy = points.numbers.energies(model, model.site_spectrum[site])
                 strength = points.numbers.strength[:, : drops.shape[1]] * (model.device == site)
                 drop = (drops * strength).sum(axis=1) / np.maximum(strength.sum(axis=1), 1e-300)
-                energy = spectrum.energy[values[lowest]] + np.outer(drop, charges)
-                digit = lowest[energy.argmin(axis=1)]
+                digit = lowest[(energy[:, values[lowest]] + np.outer(drop, charges)).argmin(axis=1)]
             index = index * len(values) + digit
         return index
 
@@ -240,10 +240,10 @@ class Problem:
         # the smaller sum.
         kinds = chain.kinds
         tunnels = np.equal.outer(kinds["site"], np.arange(len(chain.values)))
-        brought = tunnels * (kinds["gap"] * (kinds["contact"] >= 0))[:, None]
-        other_gross = flux @ np.abs(brought)
+        brought = flux * (chain.gaps(points.numbers) * (kinds["contact"] >= 0))
+        other_gross = np.abs(brought) @ tunnels
         smaller = other_gross < gross[:, contacts:]
-        np.copyto(heat[:, contacts:], flux @ brought, where=smaller)
+        np.copyto(heat[:, contacts:], brought @ tunnels, where=smaller)
         np.copyto(gross[:, contacts:], other_gross, where=smaller)
         return heat, gross.sum(axis=1)
 
@@ -263,7 +263,8 @@ def problem_on(model: Structure, values: list[Integers], numbers: Numbers) -> Pr
     weakest_first = tuple(
         strength[:, : len(model.contacts)].mean(axis=0).argsort(kind="stable").tolist()
     )
-    max_prefactor = 2.0 ** (8 * math.ceil(math.log2(max(strength.max(), 1)) / 8))
+    weight = max([1, *(own.weight.max(initial=0) for own in numbers.variants if own)])
+    max_prefactor = 2.0 ** (8 * math.ceil(math.log2(max(strength.max() * weight, 1)) / 8))
     underflows = bool(numbers.temperatures(model.is_live)[1].max() > 0)
     make = _kept_problem if chain.size <= CACHED_STATES else Problem
     return make(chain, weakest_first, coldest(model, numbers), max_prefactor, underflows)

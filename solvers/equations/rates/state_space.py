@@ -116,29 +116,30 @@ def _live_levels(
         (open_below - dearest)[:, None] + work.min(0),
     )
     is_live = model.is_live[reservoir]
-    case, gap = (
-        3 * channels["port"].astype(np.intp) + channels["direction"] + 1,
-        channels["gap"].copy(),
-    )
+    case = 3 * channels["port"].astype(np.intp) + channels["direction"] + 1
+    index = model.site_spectrum[site]
+    smallest = largest = channels["gap"].copy()
+    if numbers.variants and (own := numbers.variants[index]):
+        gaps = own.gap[np.unique(numbers.variant[:, index])]
+        smallest, largest = gaps.min(axis=0), gaps.max(axis=0)
     may, must = (np.where(is_live[:, None], x, -np.inf).take(case) for x in limits)
-    possible, certain, final = gap <= may, gap < must, channels["final"].astype(np.intp)
+    possible, certain, final = smallest <= may, largest < must, channels["final"].astype(np.intp)
     if model.spectrum_of(site).virtual is not None:
         second = channels["path"] >= 0
         possible[second] = (is_live[channels["port"]] & is_live[channels["port_out"]])[second]
         certain[second] = False
 
-    spectrum = model.spectra[model.site_spectrum[site]]
     ports = np.flatnonzero((model.device == site) & model.conducts)
     mean_drop = (least + greatest)[ports].mean() / 2 if ports.size else 0
-    live = np.zeros(len(spectrum.energy), dtype=bool)
-    live[[int(np.argmin(spectrum.energy + mean_drop * spectrum.electrons)), *keep]] = True
+    free_energy = numbers.energies(model, index)[0] + mean_drop * model.spectra[index].electrons
+    live = np.zeros(len(free_energy), dtype=bool)
+    live[[int(free_energy.argmin()), *keep]] = True
     while True:
         live = _closure(live, initial[possible], final[possible])
         stuck = np.flatnonzero(~_closure(live, final[certain], initial[certain]))
         if not stuck.size:
             return np.flatnonzero(live)
-        free_energy = spectrum.energy[stuck] + mean_drop * spectrum.electrons[stuck]
-        live[stuck[free_energy.argmin()]] = True
+        live[stuck[free_energy[stuck].argmin()]] = True
 
 
 def _closure(members: NDArray[np.bool_], start: NDArray, end: NDArray) -> NDArray[np.bool_]:

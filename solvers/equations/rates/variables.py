@@ -39,7 +39,7 @@ def describe(solved: SolvedPoints, points: Integers, request: SteadyRequest) -> 
         _shifted(values, shift[:, site]) if model.site_spectrum[site] == ISLAND else (0, values)
         for site, (_, values) in enumerate(chain.marginals(solution.probability))
     ]
-    variables = occupation_variables(model, marginals, {"point": len(shift)})
+    variables = occupation_variables(model, marginals, {"point": len(shift)}, solved.numbers)
     electrons = variables["mean_electrons"].values.reshape(shift.shape)
     shared = {
         "mean_voltage": solved.numbers.potentials(electrons),

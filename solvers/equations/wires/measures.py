@@ -117,6 +117,15 @@ def measure(
         "voltage": quantity(voltage, np.hypot(voltage, spread), spread),
         "electrons": quantity(electrons, np.maximum(np.abs(electrons), 1), np.abs(electrons)),
     }
+    if chain.model.observed:
+        means = np.array(
+            [
+                chain.model.spectrum_of(s).expectation[k][chain.states[:, s]]
+                for s, k in chain.model.observed
+            ]
+        )
+        largest = np.abs(means).max(axis=1)
+        quantities["expectation"] = quantity(means @ joint, largest + (largest == 0), largest)
     if request.order > 1:
         value, gross = _cumulants(chain, links, found, flow.counters, request.order)
         scale = np.maximum(np.abs(value), np.maximum(np.abs(value[0]), flow.scale))

@@ -114,6 +114,10 @@ def _variables(motion: Motion, refined: Refined, request: SteadyRequest) -> Vari
         "mean_voltage_error": abs(network.per_electron) @ electrons_error
         + abs(network.per_volt) @ np.append(0 * motion.sources, voltage.error),
     }
+    if mean := estimates.get("expectation"):
+        errors["expectation_error"] = mean.error + np.abs(
+            variables["expectation"].data - mean.value
+        )
     cumulants = current.value[None]
     if request.order > 1:
         higher = estimates["cumulants"]

@@ -80,7 +80,7 @@ def _time_as_coordinate(variables: Variables, coords: Variables, _: Sequence[Blo
         coords["time"] = variables.pop("time")
 
 
-def _padded(arrays: Sequence[Any], width: int, dims: int, dtype: Any) -> Any:
+def _padded(arrays: Any, width: int, dims: int, dtype: Any) -> Any:
     table = np.zeros((len(arrays), *[width] * dims), dtype)
     for row, array in zip(table, arrays, strict=True):
         row[tuple(map(slice, array.shape))] = array
@@ -122,6 +122,7 @@ def tabulate(model: Model, approach: Approach) -> Tables:
         electrons=np.array([spectrum.electrons[levels[0]] for levels in blocks.levels], float),
         level=_padded(blocks.levels, width, 1, np.int64),
         vibrons=_padded([spectrum.vibrons[levels] for levels in blocks.levels], width, 1, float),
+        observables=np.array([_padded(x, width, 2, complex) for x in blocks.observables]),
         growth=_padded(growths, width, 1, complex),
         modes=_padded(modes, width, 2, complex),
         inverse=_padded([np.linalg.inv(vectors) for vectors in modes], width, 2, complex),
@@ -173,7 +174,11 @@ class QuantumJumps:
             spectrum.vibrons.any() or spectrum.edge.any(),
         )
         plan = Schedule(
-            edges, float(interval), request.sample_count, request.record_events, bool(has_ladder)
+            edges,
+            float(interval),
+            request.sample_count,
+            request.record_events,
+            bool(has_ladder or model.observed),
         )
         level = int(initial_state(model, model.source_voltage.constant, request.initial)[0])
         states, records = [], []
@@ -212,7 +217,9 @@ class QuantumJumps:
             rng,
             weights=tables.inverse[block, :, place].copy(),
             counts=np.zeros((request.batches + 1, 3, contacts)),
-            dwell=np.zeros((request.batches + 1, len(model.spectra[0].energy))),
+            dwell=np.zeros(
+                (request.batches + 1, len(model.spectra[0].energy) + len(model.observed))
+            ),
             totals=np.zeros((2, contacts)),
         )
 
@@ -272,10 +279,11 @@ def _averages(model: Model, request: Request, states: State) -> Variables:
     """Each array of `states` has the run as its first dimension, which becomes `point`."""
     spectrum, length, runs = model.spectra[0], request.duration / request.batches, len(states.clock)
     charge, heat, hops = np.moveaxis(states.counts[:, 1:], 2, 0)
-    dwell = states.dwell[:, 1:] / length
+    dwell, observed = np.split(states.dwell[:, 1:] / length, [len(spectrum.energy)], axis=-1)
     electrons, probability = dwell @ spectrum.electrons, dwell.mean(axis=1)
     means = {"current": charge / length, "mean_voltage": _potentials(model, electrons)}
     means |= {"heat_current": heat / length} if request.heat else {}
+    means |= {"expectation": observed} if model.observed else {}
     shared = {name: values.mean(axis=1) for name, values in means.items()}
     means |= {
         "mean_electrons": electrons[..., None],

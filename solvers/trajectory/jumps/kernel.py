@@ -42,6 +42,8 @@ class Tables(NamedTuple):
     """[block, row]"""
     vibrons: Floats
     """[block, row]"""
+    observables: Complexes
+    """[block, observable, row, row]"""
     growth: Complexes
     """[block, mode] Each mode goes as exp(growth · t). The first does not oscillate."""
     modes: Complexes
@@ -79,7 +81,7 @@ class State(NamedTuple):
     counts: Floats
     """[batch, 3, contact] The charge transferred, the heat and the hops in each batch."""
     dwell: Floats
-    """[batch, level]"""
+    """[batch, level] And after the levels, the integral of each observable."""
     totals: Floats
     """[2, contact] The charge and the heat since time zero."""
 
@@ -190,6 +192,18 @@ def _write_row(tables: Tables, state: State, time: float, row: Floats, work: Com
         row[3 + index] = state.totals[index // contacts, index % contacts]
 
 
+@inline
+def _integrate_observables(
+    tables: Tables, block: int, vector: Complexes, weight: float, dwell: Floats
+) -> None:
+    count = tables.observables.shape[1]
+    for index in range(count):
+        for a in range(tables.size[block]):
+            for b in range(tables.size[block]):
+                term = vector[a].conjugate() * tables.observables[block, index, a, b] * vector[b]
+                dwell[len(dwell) - count + index] += weight * term.real
+
+
 @lean
 def advance(
     tables: Tables,
@@ -227,6 +241,7 @@ def advance(
                 state.dwell[clock.batch, tables.level[block, row]] += (
                     span * _square(work[0, row]) / norm
                 )
+            _integrate_observables(tables, block, work[0], span / norm, state.dwell[clock.batch])
         else:
             state.dwell[clock.batch, tables.level[block, 0]] += span
         clock.now = until

@@ -46,6 +46,8 @@ def record(floats: str = "", integers: str = "") -> np.dtype:
 
 
 LINK = record("weight", "index")
+# The mean of an observable in one level of a site, and where the totals hold its integral.
+OBSERVED = record("mean", "site level column")
 # `terms` is a range in `Plan.input_terms`, or NONE unless the inputs are a few plain decays.
 BLOCK = record("", "template first_site first_contact inputs inputs_end terms terms_end")
 # An input, the `column` of its block, is its rest plus terms of weight · (a mode − its rest).
@@ -124,6 +126,7 @@ class Plan(NamedTuple):
     links: Table
     detectors: Table
     probes: Table
+    observed: Table
 
 
 # Kernel times count from `origin + origin_rest`, which moves up whenever they grow large. So a wait

@@ -83,7 +83,7 @@ def _end_warmup(plan: Plan, state: State, time: float) -> None:
 
 @subroutine
 def _write_totals(plan: Plan, state: State, measured: float, time: float) -> None:
-    """One row: transferred and heat by contact, ∫electrons and ∫vibrons by site, then ∫signals."""
+    """Transferred and heat by contact, ∫electrons and ∫vibrons by site, ∫signals, ∫observables."""
     clock = state.clock[0]
     totals, contacts, sites = state.totals[clock.batch], len(state.heat), len(state.sites)
     for contact in range(contacts):
@@ -112,6 +112,14 @@ def _write_totals(plan: Plan, state: State, measured: float, time: float) -> Non
         totals[2 * (contacts + sites) + signal] = signal_integral(
             plan, state, signal, time, measured
         )
+    first = 2 * (contacts + sites) + len(plan.signals)
+    for column in range(first, len(totals)):
+        totals[column] = 0.0
+    for row in plan.observed:
+        site = state.sites[row.site]
+        dwell = state.dwell[site.histogram + row.level]
+        dwell += time - site.since if row.level == site.state else 0.0
+        totals[first + row.column] += dwell * row.mean
     clock.work += len(state.dwell) // 4 + len(totals)
 
 

@@ -312,4 +312,14 @@ def _plan(
         links=np.concatenate(links, dtype=layout.LINK),
         detectors=np.zeros(0, layout.DETECTOR),
         probes=np.zeros(0, layout.PROBE),
+        observed=_observed(model, blocks.site_order),
     )
+
+
+def _observed(model: Model, site_order: NDArray[np.int64]) -> Table:
+    rows: list[tuple[float, int, int, int]] = []
+    place = np.argsort(site_order)
+    for column, (site, own) in enumerate(model.observed):
+        means = model.spectrum_of(site).expectation[own]
+        rows += [(mean, place[site], level, column) for level, mean in enumerate(means) if mean]
+    return np.array(rows, layout.OBSERVED)

@@ -290,7 +290,7 @@ def test_damaged_data_is_refused(change, message):
         ({"hamiltonian": UP * DOWN + (UP * DOWN).dag()}, "hamiltonian does not conserve charge"),
         ({"hamiltonian": UP + UP.dag(), "charge": N}, "hamiltonian does not conserve charge"),
         ({"hamiltonian": qutip.basis(4, 0)}, "square operator, but is a ket"),
-        ({"hamiltonian": [ANDERSON, [N, "cos(t)"]]}, "constant QuTiP operator"),
+        ({"hamiltonian": [ANDERSON, [N, math.cos]]}, "a number or an expression"),
         ({"hamiltonian": qutip.qeye(10**5)}, "limit"),
         ({"contacts": [UP, DOWN]}, "must map each contact"),
         ({"contacts": {"source": []}}, "no operator"),
