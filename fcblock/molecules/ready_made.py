@@ -79,7 +79,7 @@ class _ReadyMade(Diagonalised):
     def _solve(self, ports: tuple[Port, ...], virtual: bool) -> Solved:
         vibrations, relaxation = self._vibrations()
         solved = self._electronic(ports, virtual or bool(vibrations))
-        if vibrations or solved.spectrum.amplitudes is None:
+        if solved.spectrum.virtual:  # From which this builds the amplitudes, also without modes.
             solved = with_vibrations(solved, vibrations, virtual)
         return solved, solved.finish(self._single("level"), relaxation)
 
