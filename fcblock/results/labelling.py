@@ -4,7 +4,7 @@ import itertools
 import json
 import re
 from collections.abc import Container, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ from fcblock.circuit import Circuit
 from fcblock.compile import unit_inference
 from fcblock.compile.arguments import scales_for, unit_system
 from fcblock.compile.unit_inference import first_units
+from fcblock.results.assembly import Array
 from fcblock.units import notation
 from fcblock.units.conversion import kind_of, unit_size
 from fcblock.units.kinds import Kind, Value
@@ -21,14 +22,6 @@ from fcblock.units.values import Column, as_written, axis_numbers
 
 _SURVEYED_UNITS = 10_000
 _TIMING_ARGUMENTS = ("duration", "times", "window", "record", "warmup")
-
-
-class Array(NamedTuple):
-    """A variable on its way into a result. It is made many times as fast as an `xr.Variable`."""
-
-    dims: tuple[Any, ...]
-    data: np.ndarray
-    attrs: Mapping[Any, Any]
 
 
 def _shown_units(

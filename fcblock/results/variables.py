@@ -1,6 +1,5 @@
 """The variables that both solvers report, and the record that lets a result be repeated."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,13 +12,13 @@ from fcblock.circuit import Circuit
 from fcblock.files.datasets import RESULT_FORMAT
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import ISLAND, Structure
-from fcblock.results.labelling import Array, label_units
+from fcblock.results.assembly import Array, assembled
+from fcblock.results.labelling import label_units
 from fcblock.units.kinds import Kind, Value
 
 VariableTable = Mapping[str, tuple[tuple[str, ...], Kind, str]]
 """For each name: the dimensions, the kind and the description."""
 
-_MAX_BLANK_LABELS = 10_000
 _SHARED: VariableTable = {
     "current": (("contact",), "current", "current"),
     "node_current": (("node",), "current", "current from the node into its junctions"),
@@ -167,43 +166,4 @@ def labelled_result(
     }
     attrs |= label_units(arrays, circuit, params, arguments)
     coordinates = [name for name, item in arrays.items() if name in coords or item.dims == (name,)]
-    return _assembled(arrays, coordinates, attrs)
-
-
-def _assembled(arrays: dict[Any, Array], coordinates: list[Any], attrs: Any) -> xr.Dataset:
-    """As `xr.Dataset`, whose aligning and indexing take longer than a small solve.
-
-    Repeated calls give results of one layout, and copying a blank one is four times as fast.
-    """
-    coords = {name: arrays.pop(name) for name in coordinates}
-    if any(
-        item.data.size > _MAX_BLANK_LABELS or item.data.dtype == "O" for item in coords.values()
-    ):
-        return xr.Dataset(arrays, coords, attrs)
-    indexes = {name: item.data for name, item in coords.items() if item.dims == (name,)}
-    others = {name: item for name, item in coords.items() if name not in indexes}
-    result = _blank(
-        tuple((name, item.dims, item.data.shape) for name, item in (arrays | coords).items()),
-        tuple((name, labels.dtype.str, labels.tobytes()) for name, labels in indexes.items()),
-        tuple(coordinates),
-    ).copy(deep=True, data={name: item.data for name, item in arrays.items()})
-    filled = result.variables
-    for name, item in others.items():
-        filled[name].data = item.data
-    for name, item in (arrays | coords).items():
-        filled[name].attrs = dict(item.attrs)
-    result.attrs = attrs
-    return result
-
-
-@functools.lru_cache(maxsize=64)
-def _blank(
-    layout: tuple[tuple[Any, Any, tuple[int, ...]], ...],
-    indexes: tuple[tuple[Any, str, bytes], ...],
-    coordinates: tuple[Any, ...],
-) -> xr.Dataset:
-    """A Dataset with these names, dimensions, shapes and indexes, and with no other data."""
-    variables = {name: (dims, np.broadcast_to(False, shape)) for name, dims, shape in layout}
-    variables |= {name: (name, np.frombuffer(content, dtype)) for name, dtype, content in indexes}
-    coords = {name: variables.pop(name) for name in coordinates}
-    return xr.Dataset(variables, coords)
+    return assembled(arrays, coordinates, attrs)

@@ -91,9 +91,9 @@ def _measured_fields(record_type: type) -> list[tuple[str, Measure, bool]]:
 def check_number(value: object, rule: Rule, where: str) -> Any:
     """Return `value` as a float (an int for a count, a bool for a flag), or say what is wrong."""
     requirement, holds = _REQUIREMENTS[rule]
-    if not isinstance(value, float | int):
+    if not isinstance(value, (float, int)):  # A tuple is faster than a union, and this runs often.
         value = as_written(value, where)
-    if isinstance(value, float | int | numbers.Real):
+    if isinstance(value, (float, int, numbers.Real)):
         try:
             number = float(value)
         except OverflowError:

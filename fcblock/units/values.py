@@ -88,6 +88,8 @@ def numbers_and_unit(value: Any, where: str = "") -> tuple[Any, str]:
 
 def as_swept(value: Any, where: str) -> Any:
     """As `as_written`, but a flat array of finite numbers with a unit becomes a `Column`."""
+    if isinstance(value, float | int | str):
+        return as_written(value)
     if isinstance(value, Column):
         numbers, unit = value.values, value.unit
     else:

@@ -23,7 +23,7 @@ from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
 from fcblock.results import doubts
-from fcblock.results.labelling import Array
+from fcblock.results.assembly import Array
 from fcblock.results.variables import labelled_result, labels
 from fcblock.units.kinds import Value
 from solvers.execution import diagnostics

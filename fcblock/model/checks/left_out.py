@@ -182,8 +182,7 @@ def unchecked(model: Model, knows_state: bool) -> list[str]:
         notes += [f"Without hbar, these were not checked: {missing}."] * bool(missing)
     elif is_plain.any() and not (knows_state and estimable(model)[is_plain].all()):
         notes.append("The size of cotunnelling was not checked for every site.")
-    least, greatest = model.numbers.temperatures(model.conducts)
-    if model.hbar and is_plain.any() and least[0] < greatest[0]:
+    if model.hbar and is_plain.any() and np.less(*model.numbers.temperatures(model.conducts))[0]:
         notes.append("Cotunnelling that a difference of temperature drives was not checked.")
     if model.numbers.has_law("gap").any():
         notes.append(
