@@ -17,12 +17,15 @@ import solvers
 from benchmarks.processes import in_new_process, peak_megabytes
 from fcblock.errors import TruncationWarning
 from fcblock.molecules import Holstein
+from fcblock.waveforms import Waveform
 
 
-def array(islands: int, kT: float, bias: float, molecules: int = 0) -> fcblock.Circuit:
+def array(
+    islands: int, kT: float, bias: float, molecules: int = 0, left: Waveform | None = None
+) -> fcblock.Circuit:
     """Islands in series. Each of the first links is a vibrating molecule, the rest junctions."""
     circuit = fcblock.Circuit("array", kT=kT)
-    circuit.source("left", bias / 2)
+    circuit.source("left", left or bias / 2)
     circuit.source("right", -bias / 2)
     nodes = ["left", *(f"island{k}" for k in range(islands)), "right"]
     for k, name in enumerate(nodes[1:-1]):

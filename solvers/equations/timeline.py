@@ -30,6 +30,10 @@ class Stretch(NamedTuple):
     phase: Floats
     """[wave]"""
 
+    @classmethod
+    def resting(cls, level: Floats) -> "Stretch":
+        return cls(level, 0 * level, np.zeros((0, len(level))), np.zeros(0), np.zeros(0))
+
     @property
     def is_constant(self) -> bool:
         return not (self.slope.any() or self.amplitude.any())

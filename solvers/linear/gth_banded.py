@@ -70,7 +70,9 @@ def reduce_states(
 
 
 @lean
-def solve_forward(band: Floats, last: Integers, pivot: Floats, source: Floats) -> None:
+def solve_forward(
+    band: NDArray[Any], last: Integers, pivot: NDArray[Any], source: NDArray[Any]
+) -> None:
     """Turn `source` into the time spent in each state before being killed. Nothing is negative."""
     width = band.shape[1] // 2
     for k in range(len(source)):

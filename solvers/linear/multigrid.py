@@ -43,24 +43,29 @@ def build_levels(flux: sparse.csr_array) -> list[Level]:
     """The hierarchy of ever coarser chains, from the fluxes [target, origin] of a closed class."""
     levels = []
     while True:
-        size = flux.shape[0]
-        start, origin = flux.indptr.astype(np.int32), flux.indices.astype(np.int32)
-        group, merged = np.full(size, -1, np.int32), np.empty(len(origin), np.int32)
-        levels.append(Level(start, origin, group, merged))
-        if size == 1:
+        level, coarse = paired(flux)
+        levels.append(level)
+        if flux.shape[0] == 1:
             return levels
-        both = flux + flux.T
-        busiest = np.argsort(-both.sum(axis=1), kind="stable")
-        pattern = both.indptr.astype(np.int32), both.indices.astype(np.int32)
-        groups = _pair(*pattern, both.data, busiest, group)
-        del both, pattern
-        coarse_start, coarse_origin = np.zeros(groups + 1, np.int32), np.empty_like(origin)
-        members, slot = np.argsort(group, kind="stable"), np.full(groups, -1, np.int32)
-        _merge_links(levels[-1], members, slot, coarse_start, coarse_origin)
-        links = coarse_start[-1]
-        summed = sum_by(merged + 1, flux.data, links + 1)[1:]
-        entries = (summed, coarse_origin[:links].copy(), coarse_start)
-        flux = sparse.csr_array(entries, shape=(groups, groups))
+        flux = coarse
+
+
+def paired(flux: sparse.csr_array) -> tuple[Level, sparse.csr_array]:
+    """The level of these fluxes [target, origin], and the fluxes between its groups."""
+    start, origin = flux.indptr.astype(np.int32), flux.indices.astype(np.int32)
+    group, merged = np.full(flux.shape[0], -1, np.int32), np.empty(len(origin), np.int32)
+    level, both = Level(start, origin, group, merged), flux + flux.T
+    busiest = np.argsort(-both.sum(axis=1), kind="stable")
+    pattern = both.indptr.astype(np.int32), both.indices.astype(np.int32)
+    groups = _pair(*pattern, both.data, busiest, group)
+    del both, pattern
+    coarse_start, coarse_origin = np.zeros(groups + 1, np.int32), np.empty_like(origin)
+    members, slot = np.argsort(group, kind="stable"), np.full(groups, -1, np.int32)
+    _merge_links(level, members, slot, coarse_start, coarse_origin)
+    links = coarse_start[-1]
+    summed = sum_by(merged + 1, flux.data, links + 1)[1:]
+    entries = (summed, coarse_origin[:links].copy(), coarse_start)
+    return level, sparse.csr_array(entries, shape=(groups, groups))
 
 
 @lean
@@ -79,8 +84,11 @@ def _pair(start: Indices, other: Indices, flux: Floats, busiest: NDArray, group:
         if free >= 0 and flux[free] >= _STRONG * flux[best]:
             group[state] = group[other[free]] = groups
             groups += 1
-        else:
+        elif best >= 0:
             group[state] = group[other[best]]
+        else:
+            group[state] = groups
+            groups += 1
     return groups
 
 
@@ -114,7 +122,7 @@ def _relax(level: Level, rate: Floats, out: Floats, gain: Floats, x: Floats, swe
 
 
 @lean
-def _restrict(level: Level, rate: Floats, x: Floats, coarse: Floats) -> None:
+def restrict(level: Level, rate: Floats, x: Floats, coarse: Floats) -> None:
     """Add rate · x[origin] to each link's link on the next level."""
     for link in range(len(rate)):
         if level.merged[link] >= 0:
@@ -123,7 +131,7 @@ def _restrict(level: Level, rate: Floats, x: Floats, coarse: Floats) -> None:
 
 def _coarse(levels: list[Level], depth: int, rate: Floats, x: Floats) -> Floats:
     coarse = np.zeros(len(levels[depth + 1].origin))
-    _restrict(levels[depth], rate, x, coarse)
+    restrict(levels[depth], rate, x, coarse)
     return coarse
 
 
@@ -200,7 +208,7 @@ class LinearCycle:
         _relax(level, flux, self.out[depth], total, x, sweeps)
         coarse_flow = _coarse(self.levels, depth, flux, x)
         if flow is not None:
-            _restrict(level, flow, np.ones(size), coarse_flow)
+            restrict(level, flow, np.ones(size), coarse_flow)
         coarse_gain = sum_by(level.group, gain)
         correction = np.zeros(len(coarse_gain))
         for _ in range(visits):

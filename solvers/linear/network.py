@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from fcblock.jit import lean
 from fcblock.memo import remembered
 from solvers.linear.elimination_order import Plan, neighbours, plan_reduction
 from solvers.linear.gauge import tree_potentials
@@ -112,24 +113,47 @@ class Network:
         cell = self.moves.origin.astype(int) * self.size + self.moves.target
         return sum_by(cell, weight, self.size**2).reshape(self.size, self.size)
 
-    def per_origin(self, values: Floats) -> Floats:
-        """[column, state] The sum of [transition, column] over the moves out of each state."""
-        sums = [sum_by(self.moves.origin, column, self.size) for column in values.T]
-        return np.reshape(sums, (-1, self.size))
+    def meters(self, rates: Floats) -> Floats:
+        """[2, counter, state] The net and the gross counts per time, for `rates` [transition]."""
+        meters = np.zeros((2, self.counts.shape[1], self.size))
+        _add_counts(self.moves, rates, np.ascontiguousarray(self.counts, float), meters)
+        return meters
 
     @functools.cached_property
     def move_counts(self) -> Floats:
         """[transition, counter]"""
         return self.counts[self.moves.kind]
 
-    def net_counts(self, flux: Floats) -> tuple[Floats, Floats]:
+    def net_counts(self, flux: Floats, probability: Floats) -> tuple[Floats, Floats]:
         """Counts [transition, counter] that vanish on the busiest moves, and the gauge.
 
-        They are counts + gauge[target] − gauge[origin], for a gauge [state, counter]. Hops back and
-        forth then cancel exactly, so that tiny currents keep their digits.
+        They are counts + gauge[target] − gauge[origin]. Hops back and forth then cancel exactly, so
+        that tiny currents keep their digits.
         """
-        gauge = tree_potentials(self.moves, flux, self.counts, self.size)
+        gauge = self.gauge(flux, probability)
         return self.move_counts + gauge[self.moves.target] - gauge[self.moves.origin], gauge
+
+    def accurate_counts(self, hops: Floats, probability: Floats) -> tuple[Floats, Floats]:
+        """`net_counts` if most `hops` [transition] cancel, or else the plain ones and no gauge."""
+        counts = self.move_counts
+        if (hops @ np.abs(counts) <= 1e3 * np.maximum(np.abs(hops @ counts), 1)).all():
+            return counts, np.zeros((self.size, counts.shape[1]))
+        return self.net_counts(hops, probability)
+
+    def gauge(self, flux: Floats, probability: Floats) -> Floats:
+        """[state, counter] That of `net_counts`. It is zero in the likeliest state."""
+        gauge = tree_potentials(self.moves, flux, self.counts, self.size)
+        return gauge - gauge[probability.argmax()]
+
+
+@lean
+def _add_counts(moves: Transitions, rates: Floats, counts: Floats, meters: Floats) -> None:
+    for move in range(len(rates)):
+        for counter in range(counts.shape[1]):
+            count = counts[moves.kind[move], counter]
+            if count != 0:
+                meters[0, counter, moves.origin[move]] += count * rates[move]
+                meters[1, counter, moves.origin[move]] += abs(count) * rates[move]
 
 
 class Statistics(NamedTuple):

@@ -20,8 +20,8 @@ class Transitions(NamedTuple):
     kind: NDArray[np.int32]
     weight: Floats
 
-    def select(self, which: NDArray) -> "Transitions":
-        return Transitions(*(column[which] for column in self))
+    def select(self, which: NDArray | slice) -> "Transitions":
+        return Transitions._make(column[which] for column in self)
 
     def joined(self, other: "Transitions") -> "Transitions":
         pairs: list[Any] = list(zip(self, other, strict=True))

@@ -1,5 +1,6 @@
 """The state and the currents against time."""
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,8 +17,9 @@ from solvers.execution.status import OK, Status, Verdict
 from solvers.linear.types import Floats
 
 MAX_NUMBERS = 100_000_000
-"""Output times times elements."""
+"""Output times, times the numbers that are kept of each state."""
 
+_BATCH = 2_000_000  # Numbers.
 _ROUNDED = Status(
     Verdict.INACCURATE,
     "rounding errors of the hops in opposite directions exceed rtol in `transferred`",
@@ -29,6 +31,7 @@ class Evolution(NamedTuple):
 
     times: Floats
     states: Floats
+    """Or what was kept of them."""
     voltages: Floats
     """[time, source]"""
     current: Floats
@@ -54,15 +57,17 @@ def follow(
     times: Floats,
     report: Progress,
     current: Floats | None = None,
+    keep: Callable[[Floats, Floats], Floats] = lambda states, _: states,
 ) -> Evolution:
-    """From `state` at the start of the timeline. Give its `current` if that is known accurately."""
-    if len(state) * len(times) > MAX_NUMBERS:
-        raise InputError(
-            f"{len(times):,} times of {len(state):,} states are more than {MAX_NUMBERS:,} "
-            "numbers. Ask for fewer times."
-        )
+    """From `state` at the start of the timeline. Give its `current` if that is known accurately.
+
+    `keep` reduces states [time, element] at voltages [time, source] to what is needed of them.
+    """
     transferred = rounding = np.zeros(len(timeline.model.contacts))
     now, wanted, rows = timeline.start, set(times.tolist()), []
+    reached = now
+    batch: list[tuple[Floats, Floats]] = []
+    kept: list[Floats] = []
 
     def note() -> None:
         if now in wanted:
@@ -70,10 +75,17 @@ def follow(
             measured, activity = dynamics.at(voltages).meters @ state
             has_jumped = (voltages != timeline.voltages(now, before=True)).any()
             present = measured if has_jumped or current is None else current
-            rows.append((now, state, voltages, present, activity, transferred, rounding))
+            rows.append((voltages, present, activity, transferred, rounding))
+            batch.append((state, voltages))
+            if len(batch) * len(state) > _BATCH or len(rows) == len(wanted):
+                kept.append(keep(*map(np.array, zip(*batch, strict=True))))
+                batch.clear()
+                check_numbers(len(times), kept[0].shape[1])
 
-    def report_time(_: float) -> None:
-        report((now - timeline.start) / (timeline.end - timeline.start))
+    def report_time(fraction: float) -> None:
+        nonlocal reached
+        reached = max(reached, now, begin + fraction * (end - begin))
+        report((reached - timeline.start) / (timeline.end - timeline.start))
 
     note()
     for begin, end in pairwise(np.union1d(timeline.cuts, [0.0])):
@@ -86,4 +98,13 @@ def follow(
             if begin >= 0:
                 transferred, rounding = transferred + step.transferred, rounding + step.rounding
             note()
-    return Evolution._make(np.array(column) for column in zip(*rows, strict=True))
+    columns = (np.array(column) for column in zip(*rows, strict=True))
+    return Evolution(np.unique(times), np.concatenate(kept), *columns)
+
+
+def check_numbers(times: int, numbers: int) -> None:
+    if times * numbers > MAX_NUMBERS:
+        raise InputError(
+            f"{times:,} times with {numbers:,} probabilities each are more than {MAX_NUMBERS:,} "
+            "numbers. Ask for fewer times."
+        )

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from fcblock.results.statistics import statistics_variables
-from solvers.equations.interface import MAX_DENSE, Equation, check_size
+from solvers.equations.interface import Equation
 from solvers.execution.blocks import Answer
 from solvers.execution.executors import Progress, part_of
 from solvers.execution.status import OK, Status, Verdict
 from solvers.linear.types import Floats
+from solvers.observables.evolution import check_numbers
 
 NEGATIVE = Status(
     Verdict.UNPHYSICAL,
@@ -24,7 +25,7 @@ def waiting_times(
     times: Floats, direction: int, equation: Equation, contacts: Sequence[int], report: Progress
 ) -> Answer:
     """Hops count if they have this `direction`, or for 0, either."""
-    check_size(equation.size, MAX_DENSE, "waiting times", "waiting_times")
+    check_numbers(len(times), equation.size)
     results = [
         _distribution(equation, contact, direction, times, part_of(report, index, len(contacts)))
         for index, contact in enumerate(contacts)

@@ -26,7 +26,8 @@ class Characteristic:
     ) -> None:
         """`network` has the one counter whose charge is N."""
         origin, target, _, rate = network.moves
-        counts, gauge = (part[:, 0] for part in network.net_counts(probability[origin] * rate))
+        flux = probability[origin] * rate
+        counts, gauge = (part[:, 0] for part in network.net_counts(flux, probability))
         rate = rate * ((origin != target) | (counts != 0))
         leaving = np.bincount(origin, rate, network.size)
         self.doublings = math.ceil(math.log2(window / short_step(leaving.max(), window)))

@@ -1,4 +1,8 @@
-"""A rate equation against time: exact while the sources rest, in steps while they move."""
+"""A rate equation against time, by the method that suits its size.
+
+A small one is exact while the sources rest, and takes extrapolated steps while they move. A large
+one takes the steps of `multistep` throughout.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -7,13 +11,18 @@ from typing import cast
 
 import numpy as np
 
-from solvers.equations.interface import Dynamics, Step, check_size
+from solvers.equations.interface import Dynamics, Step
 from solvers.equations.rates.equation import MAX_SQUARED, RateEquation
+from solvers.equations.rates.multistep import Multistep
 from solvers.equations.rates.stepper import Passage, Stepper
 from solvers.equations.timeline import Stretch
 from solvers.execution.executors import Progress
 from solvers.linear.network import Network
 from solvers.linear.types import Floats
+
+_FEW_STATES = 400
+_LOOSE = 1e-5  # With an rtol from here on, more than a few states are not worth squaring.
+_MAX_NUMBERS = 30_000_000  # Squaring keeps several arrays of times × states.
 
 
 class RateDynamics(Dynamics):
@@ -28,7 +37,6 @@ class RateDynamics(Dynamics):
 
         `watch` sees every step, so that the caller can tell whether it has kept enough states.
         """
-        check_size(network.size, MAX_SQUARED, "time evolution", "trajectory_average")
         super().__init__(lambda drive: RateEquation(network.with_weights(rates_at(drive))), rtol)
         self._network, self._rates_at, self._watch = network, rates_at, watch
         self.departures = np.zeros(network.size)
@@ -38,15 +46,32 @@ class RateDynamics(Dynamics):
     def _stepper(self) -> Stepper:
         return Stepper(self._network, self._rates_at, self.rtol)
 
+    @functools.cached_property
+    def _multistep(self) -> Multistep:
+        return Multistep(self._network, self._rates_at, self.rtol, self._note)
+
     def advance(
         self, stretch: Stretch, start: Floats, times: Floats, report: Progress
     ) -> Iterator[Step]:
-        if stretch.is_constant:
-            equation = cast(RateEquation, self.at(stretch.level))
-            for step, dwell in equation.propagate_dwelling(start, times, report):
+        if len(start) > (_FEW_STATES if self.rtol >= _LOOSE else MAX_SQUARED):
+            return self._multistep.advance(stretch, start, times, report)
+        method = self._squared if stretch.is_constant else self._extrapolated
+        return method(stretch, start, times, report)
+
+    def _squared(
+        self, stretch: Stretch, start: Floats, times: Floats, report: Progress
+    ) -> Iterator[Step]:
+        equation, now = cast(RateEquation, self.at(stretch.level)), 0.0
+        for first in range(0, len(times), batch := _MAX_NUMBERS // len(start)):
+            part = times[first : first + batch]
+            for step, dwell in equation.propagate_dwelling(start, part - now, report):
                 self._note(Passage(step, stretch.level, dwell, dwell * equation.leaving))
                 yield step
-            return
+            start, now = step.state, part[-1]
+
+    def _extrapolated(
+        self, stretch: Stretch, start: Floats, times: Floats, report: Progress
+    ) -> Iterator[Step]:
         for span in pairwise([0.0, *times]):
             transferred = rounding = np.zeros(self._network.counts.shape[1])
             for passage in self._stepper.steps(stretch, *span, start, self.departures.sum()):

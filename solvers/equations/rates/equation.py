@@ -13,30 +13,28 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import breadth_first_order
 
 from fcblock.errors import SolverError
-from solvers.equations.interface import (
-    EPSILON,
-    Complexes,
-    Equation,
-    Jump,
-    JumpFilter,
-    Step,
-    check_size,
-)
+from solvers.equations.interface import EPSILON, Complexes, Equation, Jump, JumpFilter, Step
 from solvers.equations.rates.characteristic import Characteristic
+from solvers.equations.rates.multistep import propagate_resting, survivors
 from solvers.execution.executors import Progress
 from solvers.linear.gth_banded import Band, reduce_states, solve_backward
 from solvers.linear.network import SMALLEST_CURRENT, Network
+from solvers.linear.resolvent import Futures
 from solvers.linear.squaring import propagate
 from solvers.linear.transitions import sum_by
 from solvers.linear.types import Floats, Integers
 
 MAX_SQUARED = 2000
-"""The most states whose matrix is squared."""
+"""The most states whose matrix is squared. More are followed in steps."""
 MAX_BAND_ENTRIES = 40_000_000
 MAX_BAND_WORK = 3e10
 
 _STIFF = 1e7  # Hops per elapsed time beyond which a current is better taken from a difference.
 _SPREAD = 1e-5
+_RTOL = 1e-8  # Of the steps, where the caller names none.
+_WORK_PER_MOVE = 1000  # What multigrid costs, in multiplications of an elimination.
+_SMALL_WORK = 3e8
+_CHUNK = 200_000  # Moves.
 
 
 class RateEquation(Equation):
@@ -45,9 +43,15 @@ class RateEquation(Equation):
     resolution = 1e-12
     noise_tolerance = 1e-6
 
-    def __init__(self, network: Network, probability: Floats | None = None) -> None:
+    def __init__(
+        self,
+        network: Network,
+        probability: Floats | None = None,
+        check_interrupt: Callable[[], None] = lambda: None,
+    ) -> None:
         """`probability` is the stationary one, which the solvers for many points find best."""
         self.network, self.trace = network, np.ones(network.size)
+        self._check_interrupt, self._future_error = check_interrupt, EPSILON
         self.contact_count = network.counts.shape[1]
         if probability is not None:
             self.stationary = probability
@@ -71,8 +75,7 @@ class RateEquation(Equation):
 
     @functools.cached_property
     def meters(self) -> Floats:
-        charges = self.network.moves.weight[:, None] * self.network.move_counts
-        return np.array([self.network.per_origin(x) for x in (charges, np.abs(charges))])
+        return self.network.meters(self.network.moves.weight)
 
     @functools.cached_property
     def _flux(self) -> Floats:
@@ -80,18 +83,22 @@ class RateEquation(Equation):
         return self.stationary[self.network.moves.origin] * self.network.moves.weight
 
     @functools.cached_property
-    def _net_counts(self) -> tuple[Floats, Floats]:
-        counts, gauge = self.network.net_counts(self._flux)
-        return counts, gauge - gauge[self.stationary.argmax()]
-
-    def ammeters(self, s: complex, contacts: Sequence[int]) -> NDArray[Any]:
-        counts, gauge = (x[:, list(contacts)] for x in self._net_counts)
-        return self.network.per_origin(self.network.moves.weight[:, None] * counts) - s * gauge.T
+    def _gauge(self) -> Floats:
+        return self.network.gauge(self._flux, self.stationary)
 
     @functools.cached_property
-    def _band(self) -> tuple[Integers, Band, Floats]:
-        """The states in the order of their elimination, and their rates as a band."""
-        # The likeliest state goes last, and the rest by their distance from it.
+    def _net_meters(self) -> Floats:
+        """[contact, state] The currents, counted where the fewest hops cancel."""
+        origin, _, _, rate = self.network.moves
+        counts = (self.network.gauged(k, self._gauge) for k in range(self.contact_count))
+        return np.reshape([sum_by(origin, rate * n, self.size) for n in counts], (-1, self.size))
+
+    def ammeters(self, s: complex, contacts: Sequence[int]) -> NDArray[Any]:
+        return self._net_meters[list(contacts)] - s * self._gauge.T[list(contacts)]
+
+    @functools.cached_property
+    def _joined(self) -> Integers:
+        """The states that rates join to the likeliest, by their falling distance from it."""
         graph = self.network.graph(self.network.moves.weight)
         order = breadth_first_order(graph, self.stationary.argmax(), False, False)[::-1]
         if np.delete(self.stationary, order).sum() > SMALLEST_CURRENT:
@@ -99,22 +106,42 @@ class RateEquation(Equation):
                 "The stationary state is a mixture of classes of states that no rate joins, so it "
                 "has no single spectrum. Give an initial state that lies within one of them."
             )
-        origin, target, _, rate = self.network.restricted(order).moves
-        band = Band(len(order), origin, target)
-        if band.shape[0] * band.shape[1] > MAX_BAND_ENTRIES or band.work > MAX_BAND_WORK:
-            raise SolverError(
-                f"The noise spectrum of {len(order):,} states in a band {band.shape[1]:,} wide is "
-                f"beyond the limits of {MAX_BAND_ENTRIES:,} entries and {MAX_BAND_WORK:.0e} "
-                "operations. Keep fewer levels, or use solvers.simulate with "
-                "fcblock.analysis.noise_spectrum."
-            )
-        return order, band, band.filled(rate)
+        return order
+
+    @functools.cached_property
+    def _band(self) -> tuple[Band, Floats] | None:
+        """That of the `_joined` states in their order, and their rates. None if too wide."""
+        origin, target, _, rate = self.network.restricted(self._joined).moves
+        band = Band(len(self._joined), origin, target)
+        fits = band.shape[0] * band.shape[1] <= MAX_BAND_ENTRIES and band.work <= MAX_BAND_WORK
+        return (band, rate) if fits else None
+
+    @functools.cached_property
+    def _futures(self) -> tuple[Integers, Futures]:
+        states = np.sort(self._joined[self.stationary[self._joined] > 0])
+        return states, Futures(self.network.restricted(states), self.stationary[states])
 
     def solve(self, s: complex, rows: NDArray[Any]) -> NDArray[Any]:
-        order, band, rates = self._band
-        reduced, (mass, pivot) = rates.astype(complex), np.ones((2, len(order)), dtype=complex)
-        reduce_states(reduced, band.last, complex(s), mass, pivot)
         future = np.zeros(rows.shape, dtype=complex)
+        cheap = _SMALL_WORK + _WORK_PER_MOVE * len(rows) * len(self.network.moves.kind)
+        if self._band is None or self._band[0].work > cheap:
+            states, futures = self._futures
+            future[:, states], error = futures.solve(s, rows[:, states], self._check_interrupt)
+            if error <= self.resolution * 1e3:
+                self._future_error = max(error, EPSILON)
+                return future
+        if self._band is None:
+            raise SolverError(
+                f"The iteration for the noise spectrum of {self.size:,} states did not converge, "
+                "and they are too many to eliminate. Keep fewer states, or use solvers.simulate "
+                "with fcblock.analysis.noise_spectrum."
+            )
+        (band, rate), order, self._future_error = self._band, self._joined, EPSILON
+        reduced, (mass, pivot) = (
+            band.filled(rate).astype(complex),
+            np.ones((2, len(order)), complex),
+        )
+        reduce_states(reduced, band.last, complex(s), mass, pivot)
         for row, found in zip(rows, future, strict=True):
             reward = row[order].astype(complex)
             solve_backward(reduced, band.last, mass, pivot, reward)
@@ -123,11 +150,18 @@ class RateEquation(Equation):
 
     def covariance(self, future: Complexes, contacts: Sequence[int]) -> tuple[Complexes, Floats]:
         """As a sum of squares, it cannot be negative, and loses nothing where hops cancel."""
-        origin, target = self.network.moves[:2]
-        after, before, weight = future[:, target], future[:, origin], np.sqrt(self._flux)
-        amplitude = weight * (self._net_counts[0].T[list(contacts)] + (after - before))
-        rounding = EPSILON * weight * (origin != target) * (abs(after) + abs(before))
-        return amplitude @ amplitude.conj().T, (rounding**2).sum(axis=1)
+        counts, gauge = self.network.counts.T[list(contacts)], self._gauge.T[list(contacts)]
+        total, error = np.zeros((len(future), len(future)), complex), np.zeros(len(future))
+        for first in range(0, len(self._flux), _CHUNK):
+            part = slice(first, first + _CHUNK)
+            origin, target, kind, _ = self.network.moves.select(part)
+            after, before, weight = future[:, target], future[:, origin], np.sqrt(self._flux[part])
+            net = counts[:, kind] + gauge[:, target] - gauge[:, origin]
+            amplitude = weight * (net + (after - before))
+            rounding = self._future_error * weight * (origin != target) * (abs(after) + abs(before))
+            total += amplitude @ amplitude.conj().T
+            error += (rounding**2).sum(axis=1)
+        return total, error
 
     def arrivals(self, is_chosen: JumpFilter) -> tuple[Floats, Floats]:
         origin, target, kind, rate = self.network.moves
@@ -138,11 +172,14 @@ class RateEquation(Equation):
     def propagate_until(
         self, is_final: JumpFilter, start: Floats, times: Floats, report: Progress
     ) -> tuple[Floats, Floats]:
-        _, _, kind, rate = self.network.moves
-        rates = np.zeros((self.size + 1, self.size + 1))  # In the last state, the wait has ended.
-        rates[:-1, :-1] = self.network.dense(rate * ~is_final(self.network.counts)[kind])
-        rates[:-1, -1] = self.arrivals(is_final)[1]
-        states, _ = propagate(rates, np.append(start, 0), times, report)
+        moves, ends_wait = self.network.moves, is_final(self.network.counts)
+        # In one more state, the wait has ended.
+        target = np.where(ends_wait[moves.kind], np.int32(self.size), moves.target)
+        network = Network(self.size + 1, moves._replace(target=target), ends_wait[:, None] * 1.0)
+        if self.size > MAX_SQUARED:
+            states = survivors(network, np.append(start, 0), times, _RTOL, report)
+        else:
+            states, _ = propagate(network.dense(moves.weight), np.append(start, 0), times, report)
         return states[:, :-1], states[:, -1]
 
     def counting(self, contact: int, window: float, report: Progress) -> Callable[..., Complexes]:
@@ -150,13 +187,14 @@ class RateEquation(Equation):
         return Characteristic(counted, self.stationary, window, report).deficit
 
     def propagate(self, start: Floats, times: Floats, report: Progress) -> Iterator[Step]:
+        if self.size > MAX_SQUARED:
+            return propagate_resting(self.network, start, times, _RTOL, report)
         return (step for step, _ in self.propagate_dwelling(start, times, report))
 
     def propagate_dwelling(
         self, start: Floats, times: Floats, report: Progress
     ) -> Iterator[tuple[Step, Floats]]:
-        """Each step, and [state] the time that it spends in each."""
-        check_size(self.size, MAX_SQUARED, "time evolution", "trajectory_average")
+        """By squaring. Each step, and [state] the time that it spends in each."""
         network, (origin, _, _, rate) = self.network, self.network.moves
         is_stiff = times * self.leaving.max() > _STIFF
         around = np.outer(times[is_stiff], [1 - _SPREAD, 1 + _SPREAD]).ravel()
@@ -166,7 +204,7 @@ class RateEquation(Equation):
         earlier: tuple[Floats | float, ...] = (0.0, 0.0, 0.0)
         for time, state, dwell, stiff in zip(times, states, dwells, is_stiff, strict=False):
             hops, flux = dwell[origin] * rate, state[origin] * rate
-            counts, gauge = accurate_counts(network, hops, state)
+            counts, gauge = network.accurate_counts(hops, state)
             transferred = hops @ counts - (state - start) @ gauge
             rounding = EPSILON * hops @ np.abs(counts)
             current = flux @ network.move_counts
@@ -174,17 +212,8 @@ class RateEquation(Equation):
                 # Hops to and fro may outnumber the net current by more than doubles resolve. By
                 # then the charge that they store changes only on the scale of the elapsed time.
                 before, after = next(pairs)
-                counts, gauge = accurate_counts(network, flux * time * _SPREAD, after)
+                counts, gauge = network.accurate_counts(flux * time * _SPREAD, after)
                 current = flux @ counts - (after - before) @ gauge / (2 * _SPREAD * time)
             step = Step(state, current, transferred - earlier[1], rounding - earlier[2])
             yield step, np.maximum(dwell - earlier[0], 0)
             earlier = dwell, transferred, rounding
-
-
-def accurate_counts(network: Network, hops: Floats, probability: Floats) -> tuple[Floats, Floats]:
-    """The charge that each move counts, and a gauge: `net_counts` if most `hops` [move] cancel."""
-    counts = network.move_counts
-    if (hops @ np.abs(counts) <= 1e3 * np.maximum(np.abs(hops @ counts), 1)).all():
-        return counts, np.zeros((network.size, counts.shape[1]))
-    counts, gauge = network.net_counts(hops)
-    return counts, gauge - gauge[probability.argmax()]

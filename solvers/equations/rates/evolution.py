@@ -79,6 +79,10 @@ class _Run:
         """[site, end] The hops that the islands' ranges have prevented."""
         self.edge = np.zeros(len(model.sites))
         """[site] The greatest probability at the edge of the kept states."""
+        self._omissions = {"island_cotunneling_omitted": True} if len(model.pairs) else {}
+        """The variables for negative rates that were left out, and whether they are of islands."""
+        if len(model.tables.paths.path):
+            self._omissions["cotunneling_omitted"] = False
 
     def _rates(self, voltages: Floats) -> Floats:
         return self.chain.rates(self.model.numbers.at(voltages))
@@ -104,28 +108,35 @@ class _Run:
             rates = self._rates(timeline.voltages(timeline.start, before=True))
             equation = RateEquation(self.chain.network(rates), start)
             current = equation.ammeters(0, range(equation.contact_count)) @ start
-        return follow(self.dynamics, timeline, start, times, report, current)
+        return follow(self.dynamics, timeline, start, times, report, current, self._keep)
+
+    def _keep(self, states: Floats, voltages: Floats) -> Floats:
+        """[time, number] All that `describe` needs, which is far less than the states."""
+        model, chain = self.model, self.chain
+        parts = [
+            model.potentials(states @ chain.electrons, voltages),
+            chain.at_edge(states),
+            *(probability for _, probability in chain.marginals(states)),
+        ]
+        for of_islands in self._omissions.values():
+            omitted = [
+                chain.omitted(chain.signed_factors(model.numbers.at(at)), state, of_islands)
+                for at, state in zip(voltages, states, strict=True)
+            ]
+            parts.append(np.array(omitted))
+        self._ends = np.cumsum([part.shape[1] for part in parts])[:-1]
+        return np.hstack(parts)
 
     def describe(self, path: Evolution, start_share: Floats) -> Answer:
         model, chain, departures = self.model, self.chain, self.dynamics.departures
         variables, status, _ = path.answer(self.dynamics.rtol)
-        variables |= shared_variables(
-            _TIME,
-            mean_voltage=model.potentials(path.states @ chain.electrons, path.voltages),
-            edge_probability=chain.at_edge(path.states),
-        )
-        marginals = chain.marginals(path.states)
+        voltage, edge, *rest = np.split(path.states, self._ends, axis=1)
+        variables |= shared_variables(_TIME, mean_voltage=voltage, edge_probability=edge)
+        lowest = [first for first, _ in chain.marginals(departures)]
+        marginals = list(zip(lowest, rest, strict=False))
         variables |= occupation_variables(model, marginals, {"time": len(path.times)})
-        for name, is_present, of_islands in (
-            ("island_cotunneling_omitted", len(model.pairs), True),
-            ("cotunneling_omitted", len(model.tables.paths.path), False),
-        ):
-            if is_present:
-                omitted = [
-                    chain.omitted(chain.signed_factors(model.numbers.at(at)), state, of_islands)
-                    for at, state in zip(path.voltages, path.states, strict=True)
-                ]
-                variables |= shared_variables(_TIME, **{name: np.array(omitted)})
+        omitted = dict(zip(self._omissions, rest[len(lowest) :], strict=True))
+        variables |= shared_variables(_TIME, **omitted)
         passing = chain.at_edge(departures) / (departures.sum() or 1)
         share = np.max([self.edge, passing, start_share], axis=0)
         return Answer(variables, status, share * (model.site_spectrum != ISLAND))

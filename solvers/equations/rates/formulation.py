@@ -91,7 +91,7 @@ class Rates(Formulation):
     ) -> Answer:
         def solve(point: SolvedPoints, report: Progress) -> Answer:
             block = describe(point, point.rows, request)
-            return observed(block, _equation(point), observable, request, report)
+            return observed(block, _equation(point, request), observable, request, report)
 
         voltages = model.source_voltage.constant
         return _from_every_class(model, voltages, request, solve, report, LOOSE_TOLERANCE)
@@ -132,12 +132,12 @@ def stationary_point(model: Model, voltages: Floats, request: SteadyRequest) -> 
     return point
 
 
-def _equation(point: SolvedPoints) -> RateEquation:
+def _equation(point: SolvedPoints, request: SteadyRequest) -> RateEquation:
     """Among the states that the stationary state visits."""
     probability = point.solution.probability[0]
     visited = np.flatnonzero(probability > 0)
     network = point.chain.network(point.chain.rates(point.numbers, point.shift).ravel())
-    return RateEquation(network.restricted(visited), probability[visited])
+    return RateEquation(network.restricted(visited), probability[visited], request.check_interrupt)
 
 
 def _from_every_class(

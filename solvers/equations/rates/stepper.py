@@ -15,7 +15,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from fcblock.errors import SolverError
 from fcblock.jit import lean
 from solvers.equations.interface import Step
-from solvers.equations.rates.equation import accurate_counts
 from solvers.equations.timeline import Stretch
 from solvers.linear.gth_banded import Band, reduce_states, solve_forward
 from solvers.linear.network import Network
@@ -31,20 +30,21 @@ _NOISE = 1e-11  # Rounding errors of the rates, as extrapolation amplifies them.
 _FORGOTTEN = 1e-30  # Of the greatest activity so far.
 
 
-def _interpolation(nodes: Floats, at: float) -> Floats:
+def interpolation(nodes: Floats, at: float) -> Floats:
+    """[node] The weights that give a polynomial's value `at` from those at the nodes."""
     return np.array([math.prod((at - y) / (x - y) for y in nodes if y != x) for x in nodes])
 
 
 _COLUMNS = np.arange(1, _ORDER + 1)
-_BEST = _interpolation(1 / _COLUMNS, 0)
-_ERROR = _BEST - np.append(0, _interpolation(1 / _COLUMNS[1:], 0))
+_BEST = interpolation(1 / _COLUMNS, 0)
+_ERROR = _BEST - np.append(0, interpolation(1 / _COLUMNS[1:], 0))
 # The rates are needed at the end of each Euler step. Two more times, at and near the start, show
 # whether they are smooth there too.
 _PROBE = 0.5 / _ORDER
 _ENDS = [step / column for column in _COLUMNS for step in range(1, column + 1)]
 _NODES, _WHICH = np.unique([*_ENDS, 0, _PROBE], return_inverse=True)
 _ROUGHNESS = np.zeros(len(_NODES))
-_ROUGHNESS[_WHICH[-2 - _ORDER : -1]] = _interpolation(np.array([*_ENDS[-_ORDER:], 0]), _PROBE)
+_ROUGHNESS[_WHICH[-2 - _ORDER : -1]] = interpolation(np.array([*_ENDS[-_ORDER:], 0]), _PROBE)
 _ROUGHNESS[_WHICH[-1]] = -1
 
 
@@ -131,7 +131,7 @@ class Stepper:
         error += probability - best
         probability /= probability.sum()
 
-        counts, gauge = accurate_counts(network, hops[-1], probability)
+        counts, gauge = network.accurate_counts(hops[-1], probability)
         transferred = hops @ counts - (ends - start) @ gauge
         flux = ends[:, origin] * rates[-1]
         current = flux @ counts - (ends - previous) @ gauge * (_COLUMNS[:, None] / length)
