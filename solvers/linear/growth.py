@@ -20,6 +20,8 @@ OUTSIDE = -1
 """The target of a move that leaves the kept states."""
 SLACK = 3
 """This many times the allowed flux may be lost, since a near miss is not worth another round."""
+PER_STATE = 0.02
+"""A state is always worth keeping if it receives this share of the allowed flux."""
 
 _PATIENT_ROUNDS = 3
 
@@ -40,8 +42,8 @@ class Loss(NamedTuple):
 
     flux: float
     allowed: float
-    is_precise: bool = True
-    """False asks for another round, because the solver's own error is too large."""
+    may_stop: bool = True
+    """False asks for another round, however little was lost."""
 
 
 class Ending(enum.Enum):
@@ -82,14 +84,15 @@ class Growth(ABC):
             # One pass from a state misses the flux that circles, so a slow search looks further.
             haste = 1e-4 ** max(attempt - _PATIENT_ROUNDS, 0)
             before = self.size
-            per_state = caution / (50 + 0.02 * before)
+            per_state = caution / (1 / PER_STATE + 0.02 * before)
             self.widen(Cutoff(budget, budget * haste, per_state))
-            lost, allowed, is_precise = self.loss = self.solve()
-            if lost <= SLACK * allowed and is_precise:
+            lost, allowed, may_stop = self.loss = self.solve()
+            if lost <= SLACK * allowed and may_stop:
                 return Ending.CONVERGED
             if self.is_full(allowed * per_state):
                 return Ending.FULL
-            if 0 < budget <= 2 * allowed and self.size < 1.2 * before:
+            # If the growth stalls, too many states just below the cutoff are left out.
+            if may_stop and budget <= 2 * allowed and self.size < 1.2 * before:
                 caution *= max(0.3 * allowed / max(lost, allowed), 0.01)
             budget = max(allowed, 1e-6 * budget)
         return Ending.UNSETTLED
@@ -148,6 +151,8 @@ class ListedGrowth(Growth):
         self.listing = space.moves(self.states).among(space.keys(self.states))
         self.probability: Floats = np.zeros(1)
         self._limit = limit
+        # For each state just outside: its influx, and one of the moves that lead to it
+        self._influx, self._way_in = np.zeros(0), np.zeros(0, int)
 
     @abstractmethod
     def stationary(self) -> tuple[Floats, float]:
@@ -162,7 +167,12 @@ class ListedGrowth(Growth):
 
     def solve(self) -> Loss:
         self.probability, allowed = self.stationary()
-        return Loss(float(self.probability @ self.left_out()), allowed)
+        moves, reached, _ = self.listing
+        flux = self.probability[moves.origin] * moves.weight
+        leaving = np.flatnonzero((moves.target == OUTSIDE) & (flux > 0))
+        _, first, group = np.unique(reached[leaving], return_index=True, return_inverse=True)
+        self._influx, self._way_in = sum_by(group, flux[leaving]), leaving[first]
+        return Loss(self._influx.sum(), allowed, not (self._influx > PER_STATE * allowed).any())
 
     def left_out(self) -> Floats:
         """[state] The total rate of its moves that lead outside."""
@@ -180,25 +190,18 @@ class ListedGrowth(Growth):
         )
 
     def widen(self, cutoff: Cutoff) -> None:
-        moves = self.listing.moves
-        flux = self.probability[moves.origin] * moves.weight
-        leaving = np.flatnonzero((moves.target == OUTSIDE) & (flux > 0))
-        if not leaving.size:
+        if not self._influx.size:
             return
-        _, first, group = np.unique(
-            self.listing.reached[leaving], return_index=True, return_inverse=True
-        )
-        influx = sum_by(group, flux[leaving])
-        wanted = int(np.count_nonzero(influx > cutoff.total * cutoff.per_state)) or 1
+        wanted = int(np.count_nonzero(self._influx > cutoff.total * cutoff.per_state)) or 1
         # The new states change the fluxes, so only some of those that are wanted come at once.
         count = min(wanted, 4 + self.size // 2, self._limit - self.size)
-        best = leaving[first[np.argsort(-influx, kind="stable")[:count]]]
+        best = self._way_in[np.argsort(-self._influx, kind="stable")[:count]]
         new = self.space.targets(self.states, self.listing.select(best))
         added = self.space.moves(new)
         added.moves.origin[:] += self.size
         self.states = np.concatenate([self.states, new])
         self.listing = Listing(
-            moves.joined(added.moves),
+            self.listing.moves.joined(added.moves),
             np.concatenate([self.listing.reached, added.reached]),
             np.concatenate([self.listing.changes, added.changes]),
         ).among(self.space.keys(self.states))

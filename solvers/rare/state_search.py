@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fcblock.errors import SolverError
 from solvers.execution.executors import Progress
 from solvers.linear.gauge import tree_potentials
-from solvers.linear.growth import OUTSIDE, SLACK, ListedGrowth, Listing
+from solvers.linear.growth import OUTSIDE, PER_STATE, ListedGrowth, Listing
 from solvers.linear.gth_dense import Reduction, SingularError
 from solvers.linear.network import Network
 from solvers.linear.transitions import sum_by
@@ -26,7 +26,7 @@ ROUNDING = 1e-13
 _FEW_STATES, _MAX_STATES = 100, 800
 _MAX_MOVES = 1_000_000
 _DEPTH = 1e-9
-"""Beyond the first few states, the flux left out may be this share of the least current."""
+"""Beyond the first few, states are sought down to an influx of this share of the least current."""
 _VISITS_PER_BURST, _VISITS_PER_ELECTRON = 3.0, 30.0
 """A state counts as resting if it is visited more often than this, both per burst of the current
 and per net electron that it carries. Sampling so many visits would be wasted work."""
@@ -53,7 +53,7 @@ class Survey:
     is_resting: NDArray[np.bool_]
     reduction: Reduction
     floor: float
-    """A flux too small to look at."""
+    """A state with a smaller influx may be left out."""
 
 
 def survey(space: SiteSpace, contacts: Integers, report: Progress) -> Survey:
@@ -80,7 +80,7 @@ class _SurveyGrowth(ListedGrowth):
         if self.size < _FEW_STATES:
             return self.probability, 0.0
         self.found = self.surveyed()
-        return self.probability, self.found.floor / SLACK
+        return self.probability, self.found.floor / PER_STATE
 
     def _reduced(self) -> Reduction:
         """Eliminate down to state 0, after making that one at least half as likely as any."""
