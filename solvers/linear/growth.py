@@ -71,7 +71,7 @@ class Growth(ABC):
 
     @abstractmethod
     def solve(self) -> Loss:
-        """Find the stationary state, with `TruncatedRates` for the moves that are left out."""
+        """Find the stationary state, with the rule of `truncation` for the moves left out."""
 
     @abstractmethod
     def is_full(self, threshold: float) -> bool:

@@ -16,7 +16,7 @@ from solvers.linear.growth import OUTSIDE, PER_STATE, ListedGrowth, Listing
 from solvers.linear.gth_dense import Reduction, SingularError
 from solvers.linear.network import Network
 from solvers.linear.transitions import sum_by
-from solvers.linear.truncation import TruncatedRates
+from solvers.linear.truncation import RETURNED, TruncatedRates
 from solvers.linear.types import Floats, Integers
 from solvers.rare.space import SiteSpace
 
@@ -86,16 +86,18 @@ class _SurveyGrowth(ListedGrowth):
         """Eliminate down to state 0, after making that one at least half as likely as any."""
         for _ in range(self.size + 1):
             self._report(0.0)
-            rates = TruncatedRates(self.listing.inside(), self.left_out(), anchor=0)
-            likelier = int(rates.recurrent[0])
-            if not likelier:
-                try:
-                    reduction = Reduction(rates.gain.T.toarray(order="C"))
-                    if reduction.weight.max() <= 2:
-                        return reduction
-                    likelier = int(reduction.weight.argmax())
-                except SingularError as error:
-                    likelier = error.state
+            self._network = Network(self.size, self.listing.inside(), self._counts)
+            links, left_out = self._network.moves, self.left_out()
+            rates = self._network.dense(links.weight)
+            rates[:, 0] += RETURNED * left_out
+            try:
+                reduction = Reduction(rates)
+                if reduction.weight.max() <= 2:
+                    return reduction
+                likelier = int(reduction.weight.argmax())
+            except SingularError as error:
+                # State 0 is left for good, or else it is merely too unlikely for a double.
+                likelier = int(TruncatedRates(links, left_out, 0).recurrent[0]) or error.state
             self.put_first(likelier)
         raise SolverError(
             "The circuit passes too seldom between several sets of states, so its current "
@@ -105,7 +107,7 @@ class _SurveyGrowth(ListedGrowth):
     def surveyed(self) -> Survey:
         """Choose the resting states, from each chosen current and the size of its bursts."""
         size, probability, reduction = self.size, self.probability, self._reduction
-        network, every = Network(size, self.listing.inside(), self._counts), self.listing.moves
+        network, every = self._network, self.listing.moves
         visits = probability * sum_by(every.origin, every.weight.clip(0), size)
         origin, end, _, rate = network.moves
         flux = probability[origin] * rate

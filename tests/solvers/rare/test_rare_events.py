@@ -120,6 +120,16 @@ def test_a_slow_trap_that_switches_a_large_current_is_found(gamma):
     assert_agree(result.sel(contact=["channel.bias"]), exact, "current")
 
 
+def test_two_traps_are_refused():
+    circuit = Circuit(kT=0)
+    for name in "ab":  # Either takes an electron for good, and then keeps the other empty.
+        circuit.molecule(name, Orbital(level=-1), {"lead": Contact("ground", gamma=1)})
+        circuit.capacitor(f"{name}.gate", "ground", name, capacitance=0.1)
+    circuit.capacitor("coupling", "a", "b", capacitance=0.1)
+    with pytest.raises(SolverError, match="2 separate sets"):
+        solvers.rare_events(circuit)
+
+
 def test_a_trap_that_the_sample_misses_stands_in_the_errors_of_the_means():
     circuit = single_electron_transistor(bias=0.8)
     circuit.island("trap", background_charge=0.49)
