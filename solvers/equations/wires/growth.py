@@ -155,8 +155,9 @@ class GridSolver:
 class _GridGrowth(Growth):
     """Growth within a box of nodes, which widens as needed.
 
-    A grid is hundreds of moves across, and a solve is costly. So a compiled kernel goes on from
-    each new state with a guess at its probability, where `ListedGrowth` would solve again.
+    Even the coarsest grid reaches dozens of moves from its likeliest state, and `ListedGrowth`
+    would solve once for each. A compiled kernel instead goes on from each new state with a guess at
+    its probability, so that about five solves are enough.
     """
 
     def __init__(
