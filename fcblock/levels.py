@@ -146,6 +146,13 @@ def map_arrays(change: Callable[[Any], Any], value: Any) -> Any:
     return value if all(map(operator.is_, changed, value)) else changed
 
 
+def sums_from(starts: NDArray[np.int64], values: NDArray[Any]) -> NDArray[Any]:
+    """`np.add.reduceat` along the first dimension, which is itself slow for many variants."""
+    if values[0].size < 200:
+        return np.add.reduceat(values, starts)
+    return np.array([part.sum(axis=0) for part in np.split(values, starts[1:])])
+
+
 def distinct_rows(table: Any) -> tuple[Any, Any]:
     """The distinct rows of [point, item], and [point] which each is. A single one is just [0]."""
     varies = (table != table[0]).any(axis=0)

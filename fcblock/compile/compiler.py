@@ -68,7 +68,6 @@ def compile_points(
     """
     rows = np.arange(len(next(iter(columns.values()), "1")))
     netlist = _flatten_columns(circuit, fixed, columns)
-    stacks = stacks and netlist is not None and netlist.hbar is None
     if netlist is not None and (stacks or not _has_variants(netlist)):
         with _naming_file(circuit):
             yield from _compile(Wiring(netlist), rows)

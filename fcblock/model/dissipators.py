@@ -80,9 +80,9 @@ def coherent_reasons(model: Structure, numbers: Numbers, approach: Approach) -> 
     reasons = invalid_reasons(model, numbers)
     for cause in ("spacing", "superposition"):
         reasons.pop(cause, None)
-    for site, blocks in own_blocks(model).items() if approach.lamb_shift else ():
+    for site, blocks in own_blocks(model, numbers).items() if approach.lamb_shift else ():
         widths = numbers.hbar[:, None] * numbers.strength[:, model.reservoirs_of(site)[:-1]]
-        if _misses_states(blocks, widths):
+        if _misses_states(blocks, widths, numbers.stack(model, model.site_spectrum[site])[1]):
             reasons["missing states"] = (
                 f"molecule {model.sites[site]!r}: the Lamb shift depends on states that are left "
                 "out, as by an infinite `charging`, and grows with the logarithm of their energy. "
@@ -91,28 +91,29 @@ def coherent_reasons(model: Structure, numbers: Numbers, approach: Approach) -> 
     return reasons
 
 
-def _misses_states(blocks: Blocks, widths: Floats) -> bool:
+def _misses_states(blocks: Blocks, widths: Floats, points: Any) -> bool:
     """Whether Σ γ A†A tells electronic states apart. With all states kept it is a constant.
 
-    `widths` is [point, port] ħγ.
+    `widths` is [point, port] ħγ, and `points` is the index from `Numbers.stack`.
     """
-    spectrum, widths = blocks.spectrum, np.unique(widths, axis=0)
+    spectrum, widths = blocks.spectrum, np.unique(widths, axis=0) if points is None else widths
+    energies, vibrons = spectrum.energy[points], spectrum.vibrons[points][0]
     for block, levels in enumerate(blocks.levels):
-        energy, is_low = spectrum.energy[levels], spectrum.vibrons[levels] < 0.5
-        if spectrum.edge[levels].any() and not spectrum.vibrons.any():  # An unnamed ladder.
-            is_low = energy == energy.min()
+        is_low = vibrons[levels] < 0.5
+        if spectrum.edge[levels].any() and not vibrons.any():  # An unnamed ladder.
+            is_low = energies[0, levels] == energies[0, levels].min()
         if (count := int(is_low.sum())) < 2:
             continue
-        total = np.zeros((widths.shape[1], count, count), complex)
+        width = np.zeros((max(len(widths), len(energies)), count, count), complex)
         for hop in (hop for hop in blocks.hops if hop.initial == block and hop.direction.all()):
-            own = hop.amplitude[:, :, is_low]
-            np.add.at(total, hop.reservoir, adjoint(own) @ own)
-        width = np.einsum("pc,cab->pab", widths, total)
+            own = hop.amplitude[points][..., is_low]
+            width += contracted(own, own * widths[:, hop.reservoir, None, None])
         mean = np.einsum("paa->p", width).real[:, None, None] / count
-        uneven = np.abs(width - mean * np.eye(count)) / (2 * math.pi)
-        splitting = np.abs(energy[is_low, None] - energy[is_low])
-        nearest = np.where(np.eye(count, dtype=bool), np.inf, splitting).min(axis=1)
-        if (uneven > _NOTICEABLE * np.hypot(splitting + np.diag(nearest), mean)).any():
+        identity, energy = np.eye(count), energies[:, levels[is_low]]
+        uneven = np.abs(width - mean * identity) / (2 * math.pi)
+        splitting = np.abs(energy[:, :, None] - energy[:, None])
+        nearest = np.where(identity, np.inf, splitting).min(axis=2, keepdims=True)
+        if (uneven > _NOTICEABLE * np.hypot(splitting + identity * nearest, mean)).any():
             return True
     return False
 
@@ -155,11 +156,12 @@ class Dissipators:
         is_lindblad = approach.name == "lindblad"
         factors = np.sqrt(rates) if is_lindblad else rates / 2 + 1j * shifts
         for hop, which in zip(blocks.hops, blocks.transitions[1], strict=True):
-            weighted = hop.amplitude * factors[:, which]
-            self.outer.append(weighted if is_lindblad else hop.amplitude[None])
+            amplitude = self._amplitude(hop)
+            weighted = amplitude * factors[:, which]
+            self.outer.append(weighted if is_lindblad else amplitude)
             self.inner.append(weighted / 2 if is_lindblad else weighted)
             if is_lindblad and approach.lamb_shift and self._shifts_levels(hop):
-                half = contracted(hop.amplitude[None], hop.amplitude * shifts[:, which]) / 2
+                half = contracted(amplitude, amplitude * shifts[:, which]) / 2
                 self.shift[hop.initial] += half + adjoint(half)
 
     @functools.cached_property
@@ -175,7 +177,7 @@ class Dissipators:
         allowed = [np.zeros(shift.shape) for shift in self.shift]
         for hop, which in zip(self.blocks.hops, self.blocks.transitions[1], strict=True):
             if self._shifts_levels(hop):
-                weight = np.abs(hop.amplitude[None]) ** 2
+                weight = np.abs(self._amplitude(hop)) ** 2
                 allowed[hop.initial] += contracted(self._rates[:, which], weight)
         totals = (np.einsum("pbb->pb", rates)[:, None] for rates in allowed)
         return [
@@ -187,17 +189,22 @@ class Dissipators:
         """[point, operator, f, i] What molecules and capacitors take up: the cost at no drop."""
         return self._energies[:, self.blocks.transitions[1][hop]]
 
+    def _amplitude(self, hop: Hop) -> NDArray[Any]:
+        return hop.amplitude[None if hop.stack is None else self.numbers.variant[:, hop.stack]]
+
     def _shifts_levels(self, hop: Hop) -> bool:
         return bool(hop.direction[0]) and not self.blocks.model.is_junction[hop.reservoir[0]]
 
     def _tables(self) -> tuple[Floats, Any, Floats]:
         """[point, transition] γf, γΨ/2π, and the `energies`."""
-        numbers, model, (*whole, gap) = self.numbers, self.blocks.model, self.blocks.transitions[0]
+        numbers, model, (*whole, _) = self.numbers, self.blocks.model, self.blocks.transitions[0]
         reservoir, direction, block = (column.astype(int) for column in whole)
         contact = reservoir * (direction != 0)  # A bath's direction of zero removes its terms.
         induced = numbers.matrix("drop_per_electron") @ self.blocks.electrons.T
         charging = numbers.matrix("interaction")[:, contact, contact] / 2
-        energies = gap + (np.abs(direction) * charging - direction * induced[:, contact, block])
+        energies = self.blocks.gaps(numbers) + (
+            np.abs(direction) * charging - direction * induced[:, contact, block]
+        )
         costs = energies - direction * self.drops[:, contact]
         rows = np.broadcast_to(numbers.law[:, reservoir], costs.shape).flatten()
         logs = np.empty(costs.size if self.approach.lamb_shift else 0)
@@ -212,7 +219,8 @@ class Dissipators:
             reservoirs = model.reservoirs_of(site)
             thermal = 2 * math.pi * numbers.law_values("kT")[:, reservoirs].max(axis=1)
             drops = (self.drops[:, :, None] + induced)[:, reservoirs[:-1]]
-            band = np.sqrt(own.reach**2 + (drops**2).sum(axis=1) + thermal[:, None] ** 2)
+            reach = own.reach[self.blocks.points(numbers, site)]
+            band = np.sqrt(reach[:, None] ** 2 + (drops**2).sum(axis=1) + thermal[:, None] ** 2)
             at = np.flatnonzero(np.isin(reservoir, reservoirs[:-1]))
             shifts[:, at] = logs[:, at] - np.log(np.maximum(band, 1e-300))[:, block[at]]
         return (

@@ -14,9 +14,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from fcblock.levels import Spectrum
 from fcblock.memo import remembered
 from fcblock.model.model import Model
-from fcblock.model.numbers import Floats
+from fcblock.model.numbers import Floats, Numbers
 from fcblock.model.structure import ISLAND, Structure
 from fcblock.model.symmetry import Blocks, Hop, Integers, find_blocks
 
@@ -69,12 +70,6 @@ class JointBlocks:
             for key in self.keys
         ]
 
-    def splitting(self, block: int) -> Floats:
-        """[a, b] E_a − E_b, summed over the molecules so that a small one keeps its digits."""
-        states = self.states[block]
-        energies = (own.spectrum.energy[states[:, site]] for site, own in self.own.items())
-        return sum((np.subtract.outer(x, x) for x in energies), np.zeros((len(states),) * 2))
-
     def moves(self, key: Key) -> Iterator[tuple[Key, Hop]]:
         """All hops out of a block, in an order that depends on nothing else, and where they end.
 
@@ -108,12 +103,15 @@ class JointBlocks:
         island_of = np.append(reservoir_islands, [-1] * len(model.sites))
         for site, blocks in self.own.items():
             reservoirs, hops = model.reservoirs_of(site), found.setdefault(site, {})
+            stack = int(model.site_spectrum[site]) if blocks.spectrum.energy.ndim > 1 else None
             for hop in blocks.hops:
                 own = reservoirs[hop.reservoir]
                 for island in np.unique(island_of[own[model.is_live[own]]]):
                     kept = model.is_live[own] & (island_of[own] == island)
-                    parts = own[kept], hop.direction[kept], hop.amplitude[kept]
-                    hops.setdefault(hop.initial, []).append(Hop(0, hop.final, *parts, hop.gap))
+                    parts = own[kept], hop.direction[kept], hop.amplitude[..., kept, :, :]
+                    hops.setdefault(hop.initial, []).append(
+                        Hop(0, hop.final, *parts, hop.gap, stack)
+                    )
         return found
 
     def _charged(self, key: Key, contact: int, direction: int) -> Key:
@@ -154,7 +152,14 @@ class JointBlocks:
         charges. Pairs that a bath skips get any other's.
         """
         _, example, charges = np.unique(self.electrons, True, True, axis=0)
-        used = [(hop.amplitude != 0) | (hop.direction != 0)[:, None, None] for hop in self.hops]
+        present = (
+            hop.amplitude != 0 if hop.stack is None else hop.amplitude.any(axis=0)
+            for hop in self.hops
+        )
+        used = [
+            x | (hop.direction != 0)[:, None, None]
+            for x, hop in zip(present, self.hops, strict=True)
+        ]
         tables = [np.zeros((0, 4))]
         for hop, (k, f, i) in zip(self.hops, map(np.nonzero, used), strict=True):
             block = np.full(len(k), example[charges.ravel()[hop.initial]])
@@ -173,24 +178,54 @@ class JointBlocks:
             start += len(table)
         return rows[order[is_new]].T.copy(), which
 
+    def gaps(self, numbers: Numbers) -> Floats:
+        """[point, transition]"""
+        reservoir, *_, gap = self.transitions[0]
+        gaps = np.tile(gap, (len(numbers.variant), 1))
+        for site, blocks in self.own.items():
+            if blocks.spectrum.energy.ndim > 1:
+                energy = numbers.energies(self.model, self.model.site_spectrum[site])
+                own = np.isin(reservoir, self.model.reservoirs_of(site))
+                final, initial = np.divmod(gap[own].astype(int), energy.shape[1])
+                gaps[:, own] = energy[:, final] - energy[:, initial]
+        return gaps
+
+    def points(self, numbers: Numbers, site: int) -> Any:
+        """The index that leads from the arrays of a molecule's own blocks to [point, ...]."""
+        return numbers.stack(self.model, self.model.site_spectrum[site])[1]
+
 
 def _between(before: Floats, matrices: NDArray[Any], after: Floats) -> NDArray[Any]:
     """The Kronecker product, for [..., f, i]."""
     return np.kron(np.kron(before, matrices), after)
 
 
-def own_blocks(model: Structure) -> dict[int, Blocks]:
-    return {site: find_blocks(model.spectrum_of(site)) for site in model.molecule_sites.tolist()}
+def own_blocks(model: Structure, numbers: Numbers | None = None) -> dict[int, Blocks]:
+    """By site. The `numbers` are needed only if their points differ in a Hamiltonian."""
+    return _own_blocks(model, _spectra(model, numbers))
 
 
-def blocks_within(model: Structure, ranges: Ranges = ()) -> JointBlocks:
-    """All blocks whose islands lie within their ranges."""
-    return _blocks_within(model.structure if isinstance(model, Model) else model, ranges)
+def _spectra(model: Structure, numbers: Numbers | None) -> tuple[Spectrum, ...]:
+    indices = range(len(model.spectra))
+    return tuple(numbers.stack(model, index)[0] for index in indices) if numbers else model.spectra
+
+
+def _own_blocks(model: Structure, spectra: tuple[Spectrum, ...]) -> dict[int, Blocks]:
+    sites = model.molecule_sites.tolist()
+    return {site: find_blocks(spectra[model.site_spectrum[site]]) for site in sites}
+
+
+def blocks_within(
+    model: Structure, ranges: Ranges = (), numbers: Numbers | None = None
+) -> JointBlocks:
+    """All blocks whose islands lie within their ranges. See `own_blocks` for the `numbers`."""
+    structure = model.structure if isinstance(model, Model) else model
+    return _blocks_within(structure, ranges, _spectra(model, numbers))
 
 
 @remembered
-def _blocks_within(model: Structure, ranges: Ranges) -> JointBlocks:
-    own, ends = own_blocks(model), iter(ranges)
+def _blocks_within(model: Structure, ranges: Ranges, spectra: tuple[Spectrum, ...]) -> JointBlocks:
+    own, ends = _own_blocks(model, spectra), iter(ranges)
     choices = [
         range(len(own[site].levels)) if site in own else range(*np.add(next(ends), (0, 1)))
         for site in range(len(model.sites))

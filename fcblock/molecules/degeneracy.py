@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fcblock.levels import sums_from
 from fcblock.molecules.eigenstates import EPSILON, runs
 
 _ALIKE = 1e-10  # Rates that differ by less than this fraction do not tell states apart.
@@ -148,13 +149,6 @@ class Partition:
 def turned(elements: NDArray[Any], axes: NDArray[Any]) -> NDArray[Any]:
     """[operator, f, state, variant] in a new basis of the initial states."""
     return np.einsum("ofsv,stv->oftv", elements, axes)
-
-
-def sums_from(starts: NDArray[np.int64], values: NDArray[Any]) -> NDArray[Any]:
-    """`np.add.reduceat` along the first dimension, which is itself slow for many variants."""
-    if values[0].size < 200:
-        return np.add.reduceat(values, starts)
-    return np.array([part.sum(axis=0) for part in np.split(values, starts[1:])])
 
 
 def mixtures(into: NDArray[Any], starts: NDArray[np.int64]) -> NDArray[Any]:

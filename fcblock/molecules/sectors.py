@@ -16,8 +16,9 @@ from fcblock.levels import (
     Spectrum,
     VirtualStates,
     equal_rows,
+    sums_from,
 )
-from fcblock.molecules.degeneracy import Coupling, Partition, UnlikeVariantsError, sums_from, turned
+from fcblock.molecules.degeneracy import Coupling, Partition, UnlikeVariantsError, turned
 from fcblock.molecules.eigenstates import (
     EPSILON,
     Eigenstates,

@@ -6,6 +6,8 @@ cannot matter costs nothing. Of a large sweep, only a sample of the points is so
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +19,12 @@ from fcblock.model.joint_blocks import JointBlocks, blocks_within
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
 from fcblock.model.symmetry import find_blocks
+from fcblock.model.transitions import tabulate_variants
 from solvers.equations.coherent.currents import MARGIN, forbidden_current, measure
 from solvers.equations.coherent.generator import layout_of
 from solvers.equations.coherent.stationary import Stationary, batches, is_small
 from solvers.equations.interface import MAX_DENSE
-from solvers.linear.types import Floats
+from solvers.linear.types import Floats, Integers
 
 TOLERATED = 0.1
 """The share of the current by which coherences may change it without a warning."""
@@ -30,6 +33,7 @@ _CROWDED = 0.05  # The width of a level over the spacing, from which any coheren
 _NEGLIGIBLE = 1e-5  # The same ratio, below which not even a dark state gains 1e-10 of gamma.
 _MIXED = 0.03  # The relative change of an amplitude from which it may matter.
 _SPURIOUS = 2  # A difference within this many times the forbidden current is a flaw of Lindblad.
+_SAMPLED_VARIANTS = 16  # Of a stack. One in 64 of its points comes on top.
 _LINDBLAD = Approach("lindblad", True)
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -39,17 +43,19 @@ def reasons_against_rates(model: Structure, numbers: Numbers) -> dict[str, str]:
     reasons = invalid_reasons(model, numbers)
     if math.isnan(numbers.hbar[0]) or len(model.sites) != 1 or not model.spectra:
         return reasons
-    spectrum, ports = model.spectra[0], len(model.spectra[0].tunneling)
-    widths = (numbers.hbar[:, None] * numbers.strength[:, :ports]).max(axis=0)
-    if _is_plain(spectrum, widths) or spectrum.amplitudes is None or model.is_junction.any():
+    if model.spectra[0].amplitudes is None or model.is_junction.any() or _is_plain(model, numbers):
         return reasons
     if obstacle(model, numbers, ["steady_state", "lindblad"]):
         return reasons
     with np.errstate(all="ignore"):
-        closest, gain = _mixing(spectrum)
-        width = weights_and_spacing(spectrum, None)[0][0] @ widths
-        may_matter = width > _CROWDED * closest or widths.max() * gain > _MIXED
-        ratio = _first_difference(blocks_within(model), numbers) if may_matter else None
+        sample = _sample_of_variants(model, numbers) if numbers.variants else numbers
+        spectrum, points = sample.stack(model, 0)
+        mixing = _kept_mixing(spectrum) if points is None else _mixing_in_blocks(spectrum)
+        may_matter = _risk(model, sample, *mixing) > 1
+        ratio = None
+        if may_matter.any():
+            blocks = blocks_within(model, (), sample)
+            ratio = _first_difference(blocks, sample if points is None else sample.take(may_matter))
     if ratio is not None and math.isnan(ratio):
         return reasons
     reasons = {
@@ -65,11 +71,43 @@ def reasons_against_rates(model: Structure, numbers: Numbers) -> dict[str, str]:
     return reasons
 
 
-def _is_plain(spectrum: Spectrum, widths: Floats) -> bool:
-    """Whether the levels alone show that coherences cannot matter. `widths` is ħγ for each port."""
-    weights, spacing = weights_and_spacing(spectrum, None)
+def _widths(model: Structure, numbers: Numbers) -> tuple[Floats, Floats, Floats]:
+    """[point] The largest ħγ of a port, the largest width of a level, and the least spacing."""
+    weights, spacing = weights_and_spacing(*numbers.stack(model, 0))
+    widths = numbers.hbar[:, None] * numbers.strength[:, : weights.shape[1]]
+    return widths.max(axis=1), (weights * widths).sum(axis=1), spacing
+
+
+def _is_plain(model: Structure, numbers: Numbers) -> bool:
+    """Whether the levels alone show that coherences cannot matter."""
+    spectrum, (_, width, spacing) = model.spectra[0], _widths(model, numbers)
     limit = _CROWDED if _is_one_ladder(spectrum) else _NEGLIGIBLE
-    return not spectrum.superposed and bool(weights @ widths < limit * spacing)
+    return not spectrum.superposed and bool((width < limit * spacing).all())
+
+
+def _risk(model: Structure, numbers: Numbers, closest: Any, gain: Any) -> Floats:
+    """[point] Above one where coherences may matter, given the results of `_mixing`."""
+    points, (largest, width, _) = numbers.stack(model, 0)[1], _widths(model, numbers)
+    return np.fmax(width / (_CROWDED * closest[points]), largest * gain[points] / _MIXED)
+
+
+def _sample_of_variants(model: Structure, numbers: Numbers) -> Numbers:
+    """The points most at risk and as many others, with a stack of only their variants."""
+    stack, count = numbers.stack(model, 0)[0], _SAMPLED_VARIANTS + numbers.size // 64
+    if numbers.size <= count:
+        return numbers
+    # Finding the blocks would cost more than the rates. Equal multiplets may share one.
+    kind = stack.electrons * (stack.degeneracy.max() + 1) + stack.degeneracy
+    risk = _risk(model, numbers, *_mixing(stack, [np.flatnonzero(kind == k) for k in set(kind)]))
+    chosen = np.union1d(np.argsort(-risk)[: count // 2], _spread(count // 2, numbers.size))
+    sample = numbers.take(chosen)
+    variants = tabulate_variants(stack.take(sample.variant[:, 0]))
+    return sample._replace(variants=(variants,), variant=np.arange(len(chosen))[:, None])
+
+
+def _spread(count: int, size: int) -> Integers:
+    """Some of `size` points, in steps that fall in with no row of a grid."""
+    return (np.arange(count) * _GOLDEN % 1 * size).astype(int)
 
 
 @functools.lru_cache(maxsize=64)
@@ -78,38 +116,33 @@ def _is_one_ladder(spectrum: Spectrum) -> bool:
     return bool(np.diff(spectrum.electrons[spectrum.vibrons < 0.5]).all())
 
 
-@functools.lru_cache(maxsize=64)
-def _mixing(spectrum: Spectrum) -> tuple[float, float]:
-    """The least splitting within a block; and per ħγ, a bound on the relative change of amplitudes.
+def _mixing(spectrum: Spectrum, blocks: Sequence[Integers]) -> tuple[Floats, Floats]:
+    """[...] The least splitting in a block, and a bound on the amplitudes' relative change per ħγ.
 
     A nearly dark state gains much from a small admixture of a bright one. What counts is the sum
     over the final states up to some energy, which a bias opens together. Vibrational ladders are
     left out: their small overlaps change only in proportion.
     """
-    blocks = find_blocks(spectrum)
-    energies = [spectrum.energy[levels] for levels in blocks.levels]
-    closest = min(np.diff(energy).min(initial=math.inf) for energy in energies)
-    if closest in (0, math.inf):
-        return closest, 0.0
-    low = [spectrum.vibrons[levels] < 0.5 for levels in blocks.levels]
-    angles = [np.zeros((own.sum(), own.sum())) for own in low]
-    ways: dict[tuple[int, int, int], list[tuple[int, Floats]]] = {}
-    for hop in blocks.hops:
-        for port in np.unique(hop.reservoir[hop.direction != 0]).tolist():
-            size = np.linalg.norm(hop.amplitude[hop.reservoir == port], axis=0)
-            size = size[np.ix_(low[hop.final], low[hop.initial])]
-            ways.setdefault((hop.initial, port, hop.direction[0]), []).append((hop.final, size))
-            angles[hop.initial] += size.T @ size
-    for angle, energy, own in zip(angles, energies, low, strict=True):
-        angle /= np.abs(energy[own, None] - energy[own]) + np.diag(np.full(len(angle), np.inf))
-    gain = 0.0
-    for (initial, _, _), ends in ways.items():
-        order = np.argsort(np.concatenate([energies[final][low[final]] for final, _ in ends]))
-        sizes = [size for _, size in ends]
-        changes = [angles[final] @ size + size @ angles[initial] for final, size in ends]
-        before, added = (np.cumsum(np.concatenate(x)[order] ** 2, axis=0) for x in (sizes, changes))
-        gain = max(gain, np.sqrt(added[added > 0] / before[added > 0]).max(initial=0))
-    return closest, gain
+    steps = np.concatenate([np.diff(spectrum.energy[..., levels]) for levels in blocks], axis=-1)
+    block = np.empty(len(spectrum.electrons), int)
+    block[np.concatenate(blocks)] = np.repeat(np.arange(len(blocks)), list(map(len, blocks)))
+    low = np.flatnonzero(spectrum.vibrons.reshape(-1, len(block))[0] < 0.5)
+    energy, electrons = spectrum.energy[..., low], spectrum.electrons[low]
+    size = np.sqrt(spectrum.tunneling[..., low[:, None], low])  # [..., port, i, f]
+    mixes = (block[low, None] == block[low]) & (low[:, None] != low)
+    splitting = np.where(mixes, np.abs(energy[..., None] - energy[..., None, :]), np.inf)
+    angle = ((size @ size.swapaxes(-1, -2)).sum(axis=-3) / splitting)[..., None, :, :]
+    reached = (electrons[:, None] == electrons) & (low[:, None] <= low)
+    before, added = (x**2 @ reached for x in (size, angle @ size + size @ angle))
+    gain = np.sqrt(np.where(added > 0, added / before, 0).max(axis=(-3, -2, -1), initial=0))
+    return np.asarray(steps.min(axis=-1, initial=math.inf)), np.asarray(gain)
+
+
+def _mixing_in_blocks(spectrum: Spectrum) -> tuple[Floats, Floats]:
+    return _mixing(spectrum, find_blocks(spectrum).levels)
+
+
+_kept_mixing = functools.lru_cache(maxsize=64)(_mixing_in_blocks)
 
 
 def _first_difference(blocks: JointBlocks, numbers: Numbers) -> float | None:
@@ -118,8 +151,8 @@ def _first_difference(blocks: JointBlocks, numbers: Numbers) -> float | None:
     count = int(np.clip(2e6 / (layout.size + 10) ** 2, 32, 512))
     if not is_small(layout):
         count = 8 if layout.size <= MAX_DENSE else 2
-    if numbers.size > count:  # These steps fall in with no row of a grid.
-        numbers = numbers.take((np.arange(count) * _GOLDEN % 1 * numbers.size).astype(int))
+    if numbers.size > count:
+        numbers = numbers.take(_spread(count, numbers.size))
     # At zero bias there is no current, but a conductance, which a small bias stands in for.
     nudge = np.zeros((numbers.size, numbers.level.shape[1]))
     is_level = np.ptp(numbers.drops()[:, :-1], axis=1) == 0

@@ -103,7 +103,7 @@ class Coherences(Formulation):
         return int(np.clip(2e7 / (size + 10) ** 2, 8, 4096))
 
     def stationary_states(self, group: Group, request: SteadyRequest) -> Iterator[Block]:
-        for part, model, numbers in group.compiled():
+        for part, model, numbers in _compiled(group):
             self.check(model, numbers, request.asked)
             reasons = self.reasons(model, numbers)
             for own, found in stationary_within_ranges(model, numbers, self.approach, request):
@@ -115,7 +115,7 @@ class Coherences(Formulation):
 
     def currents(self, group: Group, request: SteadyRequest) -> Floats:
         currents = np.full((len(group.rows), len(group.model(0).contacts)), np.nan)
-        for part, model, numbers in group.compiled():
+        for part, model, numbers in _compiled(group):
             for own, found in stationary_within_ranges(model, numbers, self.approach, request):
                 if not isinstance(found, SolverError):
                     with np.errstate(all="ignore"):
@@ -190,6 +190,16 @@ class Coherences(Formulation):
             no_shift = np.zeros((len(rows), len(values)), int)
             notes["joint"] = (probability, state_keys(model, values), no_shift)
         return Block(rows, status, variables, notes)
+
+
+def _compiled(group: Group) -> Iterator[tuple[Group, Structure, Numbers]]:
+    """In stacks, unless their variants need blocks of their own."""
+    for part, model, numbers in group.compiled(stacks=True):
+        check_coherent_size(model)
+        if all(own.suits_all for own in own_blocks(model, numbers).values()):
+            yield part, model, numbers
+        else:
+            yield from part.compiled()
 
 
 def _least_size(model: Structure) -> int:

@@ -35,10 +35,19 @@ class Layout:
         """[population] Its element."""
         self.states = np.concatenate(blocks.states)
         """[population, site] A molecule's level, or an island's electrons."""
-        self.splitting = np.concatenate([blocks.splitting(b).ravel() for b in range(len(places))])
-        """[element] E_a − E_b"""
+        self.row = np.repeat(np.arange(len(self.states)), np.repeat(self.sizes, self.sizes))
+        """[element] The population in its row."""
         self.trace = np.zeros(self.size)
         self.trace[self.diagonal] = 1
+
+    def splitting(self, numbers: Numbers) -> Floats:
+        """[point, element] E_a − E_b, summed by molecule so that a small one keeps its digits."""
+        model, total = self.blocks.model, np.zeros((1, self.size))
+        for site in self.blocks.own:
+            energy = numbers.energies(model, model.site_spectrum[site])
+            energy = energy[:, self.states[self.row, site]]
+            total = total + (energy - energy[:, self.mirror])
+        return total
 
     def block(self, vectors: NDArray[Any], index: int) -> NDArray[Any]:
         """[..., a, b] A view of one block of [..., element]."""
@@ -84,7 +93,7 @@ class Generator:
     def __init__(self, blocks: JointBlocks, numbers: Numbers, approach: Approach) -> None:
         self.layout, self.parts = layout_of(blocks), Dissipators(blocks, numbers, approach)
         self.numbers, self.count = numbers, len(self.parts.drops)
-        self.frequency = self.layout.splitting / numbers.hbar[:, None]
+        self.frequency = self.layout.splitting(numbers) / numbers.hbar[:, None]
         """[point, element]"""
 
     def _hops(self) -> Iterator[tuple[Hop, NDArray[Any], NDArray[Any]]]:

@@ -25,10 +25,12 @@ EDGE_PROBABILITY = 1e-14
 """What the end of a range may have. These equations resolve no smaller share of the hops."""
 
 
-def blocks_for(model: Structure, low: Integers, high: Integers) -> JointBlocks:
+def blocks_for(
+    model: Structure, low: Integers, high: Integers, numbers: Numbers | None = None
+) -> JointBlocks:
     """With each island from `low` to `high` [site]. A SolverError if they would be too large."""
     islands = np.flatnonzero(model.site_spectrum == ISLAND)
-    sizes = [[len(rows) for rows in own.levels] for own in own_blocks(model).values()]
+    sizes = [[len(rows) for rows in own.levels] for own in own_blocks(model, numbers).values()]
     charges = math.prod((high - low + 1)[islands].tolist())
     for power, limit, what in ((1, MAX_DENSE, "populations"), (2, MAX_ELEMENTS, "elements")):
         count = charges * math.prod(sum(size**power for size in own) for own in sizes)
@@ -38,7 +40,7 @@ def blocks_for(model: Structure, low: Integers, high: Integers) -> JointBlocks:
                 'fewer levels or sites, or use solvers.simulate or approach="pauli".'
             )
     ranges = tuple(zip(low[islands].tolist(), high[islands].tolist(), strict=True))
-    return blocks_within(model, ranges)
+    return blocks_within(model, ranges, numbers)
 
 
 def widening(
@@ -64,7 +66,7 @@ def stationary_within_ranges(
         is_alike = (ends == ends[0]).all(axis=1)
         points, pending = pending[is_alike], pending[~is_alike]
         try:
-            blocks = blocks_for(model, low[points[0]], high[points[0]])
+            blocks = blocks_for(model, low[points[0]], high[points[0]], numbers)
         except SolverError as error:
             yield points, error
             continue

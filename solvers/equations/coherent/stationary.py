@@ -97,10 +97,10 @@ class Stationary:
         for site, own in blocks.own.items():
             drop = drops[:, blocks.model.reservoirs_of(site)[:-1]].mean(axis=1)
             level = states[:, site]
-            energy = (
-                energy + own.spectrum.energy[level] + np.outer(drop, own.spectrum.electrons[level])
-            )
-        return np.broadcast_to(energy.argmin(axis=-1), len(self.points))
+            bare = own.spectrum.energy[blocks.points(numbers, site)]
+            energy = energy + bare[:, level] + np.outer(drop, own.spectrum.electrons[level])
+        order = np.lexsort(states.T)  # So that ties do not go by the order of the blocks.
+        return np.broadcast_to(order[energy[..., order].argmin(axis=-1)], len(self.points))
 
     def _likeliest_by_rates(self) -> Integers:
         """[point] By the rate equation, a long time after a start in a state of low energy."""

@@ -72,21 +72,21 @@ def state_variables(
         (int(values[0]), joint.sum(axis=tuple(k for k in range(1, joint.ndim) if k != site + 1)))
         for site, values in enumerate(site_values(layout))
     ]
-    variables = occupation_variables(blocks.model, marginals, {dim: len(states)})
+    variables = occupation_variables(blocks.model, marginals, {dim: len(states)}, numbers)
     variables |= shared_variables(
         (dim,),
         mean_voltage=numbers.potentials(variables["mean_electrons"].values),
         edge_probability=states[:, layout.diagonal] @ at_edge(layout),
     )
     if blocks.model.observed:  # With the coherences, which the levels' probabilities lack.
-        means = [_expectation(layout, states, site) for site in blocks.own]
+        means = [_expectation(numbers, layout, states, site) for site in blocks.own]
         variables |= shared_variables((dim,), expectation=np.hstack(means))
     matrices = layout.matrices(np.nan_to_num(states))
     least = [
         np.linalg.eigvalsh(x)[:, 0] / g for x, g in zip(matrices, blocks.degeneracy, strict=True)
     ]
     variables |= tabled_variables(_VARIABLES, (dim,), {"least_eigenvalue": np.min(least, axis=0)})
-    size = max((len(own.rotation) for own in blocks.own.values()), default=0)
+    size = max((own.rotation.shape[-1] for own in blocks.own.values()), default=0)
     if not 0 < 2 * len(blocks.own) * size**2 <= most:
         return variables
     check_memory(len(states) * len(blocks.own) * size**2)
@@ -97,28 +97,32 @@ def state_variables(
     return variables | tabled_variables(_VARIABLES, (dim, "molecule"), stacked)
 
 
-def _expectation(layout: Layout, states: Floats, site: int) -> Floats:
+def _expectation(numbers: Numbers, layout: Layout, states: Floats, site: int) -> Floats:
     """[point, observable] Tr(Oρ) for those of one molecule."""
-    pairs = zip(layout.blocks.own[site].observables, layout.reduced(states, site), strict=True)
-    return np.sum([np.einsum("oab,pba->po", *pair).real for pair in pairs], axis=0)
+    own, points = layout.blocks.own[site], layout.blocks.points(numbers, site)
+    if not own.spectrum.observables:
+        return np.zeros((len(states), 0))
+    pairs = zip(own.observables, layout.reduced(states, site), strict=True)
+    return np.sum([np.einsum("poab,pba->po", x[points], rho).real for x, rho in pairs], axis=0)
 
 
 def _density_matrix(numbers: Numbers, layout: Layout, states: Floats, site: int) -> dict[str, Any]:
     """Of one molecule, between all its eigenstates."""
     own, model = layout.blocks.own[site], layout.blocks.model
-    whole = np.zeros((len(states), *own.rotation.shape), complex)
+    points = layout.blocks.points(numbers, site)
+    whole = np.zeros((len(states), *own.rotation.shape[-2:]), complex)
     for members, matrix in zip(own.states, layout.reduced(states, site), strict=True):
         rows, g = members.ravel(), members.shape[1]
-        turn = own.rotation[rows[:, None], rows]
+        turn = own.rotation[points][:, rows[:, None], rows]
         whole[:, rows[:, None], rows] = turn @ np.kron(matrix, np.eye(g) / g) @ adjoint(turn)
-    level = np.repeat(np.arange(len(own.spectrum.energy)), own.spectrum.degeneracy)
+    level = np.repeat(np.arange(len(own.spectrum.electrons)), own.spectrum.degeneracy)
     electrons = np.tile(own.spectrum.electrons[level], (len(states), 1))
     shift = numbers.level[:, [model.first_contact[site]]] * electrons
     return {
         "density_matrix": whole.real,
         "density_matrix_imag": whole.imag,
         "eigenstate_electrons": electrons,
-        "eigenstate_energy": own.spectrum.energy[level] + shift,
+        "eigenstate_energy": own.spectrum.energy[points][:, level] + shift,
     }
 
 
