@@ -113,6 +113,12 @@ class Network:
         cell = self.moves.origin.astype(int) * self.size + self.moves.target
         return sum_by(cell, weight, self.size**2).reshape(self.size, self.size)
 
+    def per_time(self, values: Floats) -> Floats:
+        """[state, column] The sum of weight · `values` [transition, column] out of each state."""
+        origin, number = self.moves.origin, len(values)
+        entries = self.moves.weight, (origin, np.arange(number))
+        return sparse.csr_array(entries, shape=(self.size, number)) @ values
+
     def meters(self, rates: Floats) -> Floats:
         """[2, counter, state] The net and the gross counts per time, for `rates` [transition]."""
         meters = np.zeros((2, self.counts.shape[1], self.size))

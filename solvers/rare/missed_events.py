@@ -73,7 +73,7 @@ class MissedEvents:
         counts = gauged(space.counts[kind], survey.gauge, origin, end)
         flux = survey.probability[origin] * rate
         self._current = abs(flux @ counts)
-        gains = network.per_origin(rate[:, np.newaxis] * counts).T
+        gains = network.per_time(counts)
         prospects = self._prospects = survey.reduction.prospects(gains - flux @ counts)
         jumps = abs(counts + prospects[end] - prospects[origin])
         # [contact] The Fano factor with the wires at rest
@@ -95,7 +95,7 @@ class MissedEvents:
         self._electrons, sizes = self._per_kick(contacts)[:, resting.kind]
         self._kick_burst = np.maximum(sizes, self._burst)
         if resting.is_kick.any():
-            noise = network.per_origin(rate[:, np.newaxis] * jumps**2).T
+            noise = network.per_time(jumps**2)
             interrupted = self._interrupted(network, space.settling.max(), survey.is_resting)
             ahead = interrupted.prospects(np.insert(noise, 0, 0, axis=0))[1:] / self._burst
             end = resting.exit_target

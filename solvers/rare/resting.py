@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from solvers.linear.growth import OUTSIDE, Listing
 from solvers.linear.network import Network
@@ -117,13 +116,11 @@ class RestingStates:
     def _gains(self, occupation: Floats, listing: Listing) -> tuple[Floats, Floats]:
         """[state, column] The rates of gain at rest, and [state, contact] the counts' sizes."""
         space, columns, inner = self.space, self.columns, self.network.moves
-        gains, number = np.zeros((self.size, columns.count)), len(inner.kind)
-        entries = (inner.weight, (inner.origin, np.arange(number)))
-        rates = sparse.csr_array(entries, shape=(self.size, number))
+        gains = np.zeros((self.size, columns.count))
         counts = gauged(space.counts[inner.kind], self.gauge, inner.origin, inner.target)
         hops = space.hops[:, ::2] + space.hops[:, 1::2]
-        gains[:, columns.transferred] = rates @ counts
-        gains[:, columns.hops] = rates @ hops[inner.kind]
+        gains[:, columns.transferred] = self.network.per_time(counts)
+        gains[:, columns.hops] = self.network.per_time(hops[inner.kind])
         gains[:, columns.electrons], gains[:, columns.vibrons] = (
             occupation[:2] - self.baseline[:, np.newaxis]
         )
@@ -133,7 +130,7 @@ class RestingStates:
         negative, _, changes = listing.select(listing.moves.weight < 0)
         np.add.at(gains[:, columns.omitted], (negative.origin, changes[:, 0]), -negative.weight)
         columns.add_voltage(gains)
-        return gains, rates @ abs(counts)
+        return gains, self.network.per_time(abs(counts))
 
     def draw(self, counts: Integers, rng: np.random.Generator) -> tuple[Integers, Table]:
         """Draw `counts` [stratum] exits in proportion to their rates. Returns strata and exits."""
