@@ -13,6 +13,7 @@ from fcblock.circuit.display import aligned
 from fcblock.files.datasets import table_columns
 from fcblock.plots import selection
 from fcblock_cli.terminal import heading, printable
+from solvers.execution.status import Verdict, verdicts_of
 
 Lines = Iterator[str | Text]
 
@@ -186,7 +187,7 @@ def summary(result: xr.Dataset, name: str, axes: Sequence[str], is_saved: bool) 
 
     means = pooled(result)
     notes: set[str] = {result.attrs["unchecked"]} if "unchecked" in result.attrs else set()
-    if "status" in result and any(s.startswith("partial") for s in result["status"].values.flat):
+    if Verdict.PARTIAL in verdicts_of(result):
         notes.add("What is nan depends on where the circuit starts. Choose with --initial.")
     for dim, wanted in _TABLES.items():
         names = [name for name in wanted if name in means and means[name].size]

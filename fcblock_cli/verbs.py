@@ -22,6 +22,7 @@ from fcblock.units.kinds import Value
 from fcblock_cli import guard, inputs, narrowing, outputs, terminal
 from fcblock_cli.point_table import read_points
 from fcblock_cli.summary import summary
+from solvers.execution.status import Verdict, verdicts_of
 
 _FLAGS = {"sets": "--set", "sweeps": "--sweep", "holds": "--hold", "quantities": "--quantity"}
 _FLAGS |= {"contacts": "--contact", "variables": "--variable"}
@@ -123,8 +124,7 @@ def _deliver(
             name = f"{circuit.name} ({given})" if given else circuit.name
             terminal.show(summary(result, name, axes, bool(written)))
             _list_files(written)
-    status = result["status"].values.ravel().tolist() if "status" in result else []
-    return guard.FAILED if any(text.startswith("failed") for text in status) else 0
+    return guard.FAILED if Verdict.FAILED in verdicts_of(result) else 0
 
 
 def _list_files(paths: Sequence[str]) -> None:

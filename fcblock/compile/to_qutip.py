@@ -8,13 +8,14 @@ import numpy as np
 
 from fcblock.circuit import Circuit
 from fcblock.compile.compiler import compile_circuit
-from fcblock.errors import InputError, ValidityWarning, warn
+from fcblock.errors import InputError
+from fcblock.model.checks.lamb_shift import coherent_reasons
+from fcblock.model.checks.wording import warn_of
 from fcblock.model.dissipators import (
     Approach,
     Dissipators,
     adjoint,
     check_coherent_size,
-    coherent_reasons,
 )
 from fcblock.model.features import refuse
 from fcblock.model.joint_blocks import JointBlocks
@@ -83,8 +84,7 @@ def to_qutip(
     approach, model = Approach.read("lindblad", lamb_shift), compile_circuit(circuit, params)
     refuse(model, model.numbers, ["to_qutip"])
     check_coherent_size(model)
-    for message in coherent_reasons(model, model.numbers, approach).values():
-        warn(message, ValidityWarning)
+    warn_of(coherent_reasons(model, model.numbers, approach))
     spectrum, whole = model.spectra[0], one_block(model.spectra[0])
     blocks = JointBlocks(model, {0: whole}, ((0,),))
     parts, (level,) = Dissipators(blocks, model.numbers, approach), whole.levels

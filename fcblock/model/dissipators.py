@@ -21,11 +21,10 @@ from numpy.typing import NDArray
 from fcblock.errors import InputError, unknown_name
 from fcblock.jit import jit
 from fcblock.levels import MAX_COHERENT_STATES
-from fcblock.model.checks.weak_tunneling import invalid_reasons
-from fcblock.model.joint_blocks import JointBlocks, own_blocks
+from fcblock.model.joint_blocks import JointBlocks
 from fcblock.model.numbers import Floats, Numbers
 from fcblock.model.structure import Structure
-from fcblock.model.symmetry import Blocks, Hop
+from fcblock.model.symmetry import Hop
 from fcblock.rates.digamma import thermal_log
 from fcblock.rates.laws import LawTable, rate_of
 from fcblock.units.kinds import check_number
@@ -36,8 +35,6 @@ SINGULAR = (
     "the Lamb shift is infinite for a transition that lies exactly at a Fermi level at kT = 0. "
     "Raise kT, or set lamb_shift=False"
 )
-
-_NOTICEABLE = 3e-3  # The angle by which an uncertain level shift may mix two states.
 
 
 class Approach(NamedTuple):
@@ -73,49 +70,6 @@ def check_coherent_size(model: Structure) -> None:
                 f"{model.site_label(site)} has {spectrum.degeneracy.sum():,}. Keep fewer levels, "
                 'or use approach="pauli".'
             )
-
-
-def coherent_reasons(model: Structure, numbers: Numbers, approach: Approach) -> dict[str, str]:
-    """As `invalid_reasons`, for an approach that keeps coherences."""
-    reasons = invalid_reasons(model, numbers)
-    for cause in ("spacing", "superposition"):
-        reasons.pop(cause, None)
-    for site, blocks in own_blocks(model, numbers).items() if approach.lamb_shift else ():
-        widths = numbers.hbar[:, None] * numbers.strength[:, model.reservoirs_of(site)[:-1]]
-        if _misses_states(blocks, widths, numbers.stack(model, model.site_spectrum[site])[1]):
-            reasons["missing states"] = (
-                f"molecule {model.sites[site]!r}: the Lamb shift depends on states that are left "
-                "out, as by an infinite `charging`, and grows with the logarithm of their energy. "
-                "Include them, or set lamb_shift=False."
-            )
-    return reasons
-
-
-def _misses_states(blocks: Blocks, widths: Floats, points: Any) -> bool:
-    """Whether Σ γ A†A tells electronic states apart. With all states kept it is a constant.
-
-    `widths` is [point, port] ħγ, and `points` is the index from `Numbers.stack`.
-    """
-    spectrum, widths = blocks.spectrum, np.unique(widths, axis=0) if points is None else widths
-    energies, vibrons = spectrum.energy[points], spectrum.vibrons[points][0]
-    for block, levels in enumerate(blocks.levels):
-        is_low = vibrons[levels] < 0.5
-        if spectrum.edge[levels].any() and not vibrons.any():  # An unnamed ladder.
-            is_low = energies[0, levels] == energies[0, levels].min()
-        if (count := int(is_low.sum())) < 2:
-            continue
-        width = np.zeros((max(len(widths), len(energies)), count, count), complex)
-        for hop in (hop for hop in blocks.hops if hop.initial == block and hop.direction.all()):
-            own = hop.amplitude[points][..., is_low]
-            width += contracted(own, own * widths[:, hop.reservoir, None, None])
-        mean = np.einsum("paa->p", width).real[:, None, None] / count
-        identity, energy = np.eye(count), energies[:, levels[is_low]]
-        uneven = np.abs(width - mean * identity) / (2 * math.pi)
-        splitting = np.abs(energy[:, :, None] - energy[:, None])
-        nearest = np.where(identity, np.inf, splitting).min(axis=2, keepdims=True)
-        if (uneven > _NOTICEABLE * np.hypot(splitting + identity * nearest, mean)).any():
-            return True
-    return False
 
 
 def adjoint(matrices: NDArray[Any]) -> NDArray[Any]:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from fcblock.model.checks.doubt import Doubt
 from fcblock.model.checks.weak_tunneling import invalid_reasons
 from fcblock.model.features import refuse
 from fcblock.model.model import Model
@@ -111,8 +112,8 @@ class Formulation(ABC):
     def check_size(self, model: Structure, solver: str) -> None:  # noqa: B027
         """Refuse a circuit that is plainly too large."""
 
-    def reasons(self, model: Structure, numbers: Numbers) -> dict[str, str]:
-        """Those to doubt its approximations, by their cause."""
+    def reasons(self, model: Structure, numbers: Numbers) -> list[Doubt]:
+        """Those to doubt its approximations."""
         return invalid_reasons(model, numbers)
 
     def task_size(self, model: Structure) -> int:

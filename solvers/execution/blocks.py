@@ -30,7 +30,7 @@ class Block(NamedTuple):
     variables: Variables
     """In reduced units. One whose first dimension is not `point` is a coordinate."""
     notes: Mapping[str, Any] = {}
-    """Arrays, lists and text that are not for the result. See `diagnostics.warn_of_doubts`."""
+    """Arrays, lists and text that are not for the result. See `diagnostics.noted_doubts`."""
 
 
 class Answer(NamedTuple):

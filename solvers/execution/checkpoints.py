@@ -21,9 +21,10 @@ import xarray as xr
 from fcblock.disk.locks import locked
 from fcblock.disk.paths import as_path, check_writable, replacing
 from fcblock.errors import InputError, notify
+from fcblock.model.checks.doubt import Doubt
 from fcblock.units.values import as_written
 from solvers.execution.blocks import Block
-from solvers.execution.migration import blocks_of_format_1, same_circuit
+from solvers.execution.migration import blocks_of_format_1, same_circuit, with_typed_reasons
 from solvers.execution.status import read_statuses
 
 CHECKPOINT_FORMAT = 2
@@ -95,7 +96,7 @@ class Checkpoint:
                 blocks += blocks_of_format_1(method, int(task), stored)
             else:
                 blocks += [Block(r, read_statuses(s), v, n) for r, s, v, n in stored]
-        return blocks
+        return [with_typed_reasons(block) for block in blocks]
 
     def _tasks(self) -> list[tuple[str, ...]]:
         found = map(re.compile(r"(result|finished)-(\d+)\.npz").fullmatch, os.listdir(self.folder))
@@ -198,6 +199,8 @@ def _encode(data: Any, arrays: dict[str, Any]) -> Any:
         key = f"array{len(arrays)}"
         arrays[key] = data.astype(str) if data.dtype == object else data
         return {"array" if isinstance(data, np.ndarray) else "scalar": key}
+    if isinstance(data, Doubt):
+        return {"doubt": [_encode(item, arrays) for item in data]}
     if isinstance(data, dict):
         return {"dict": [[key, _encode(value, arrays)] for key, value in data.items()]}
     if type(data) in (list, tuple):
@@ -218,4 +221,6 @@ def _decode(tree: Any, arrays: Mapping[str, Any]) -> Any:
     if tag == "dict":
         return {key: _decode(value, arrays) for key, value in content}
     items = [_decode(item, arrays) for item in content]
+    if tag == "doubt":
+        return Doubt._make(items)
     return items if tag == "list" else tuple(items)

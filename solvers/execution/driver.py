@@ -18,20 +18,20 @@ from fcblock.compile.compiler import compile_circuit, compile_points, take
 from fcblock.compile.usage import check_effect
 from fcblock.errors import InputError, SolverError
 from fcblock.files.provenance import describe_call
+from fcblock.model.checks.doubt import Doubt
 from fcblock.model.checks.left_out import waveform_reasons
+from fcblock.model.checks.wording import unchecked_note, warn_of
 from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import Structure
-from fcblock.results import doubts
 from fcblock.results.assembly import Array
 from fcblock.results.variables import labelled_result, labels
 from fcblock.units.kinds import Value
-from solvers.execution import diagnostics
 from solvers.execution.blas import one_blas_thread
 from solvers.execution.blocks import Answer, Block, Variables, failed, join, single
 from solvers.execution.checkpoints import Checkpoint, open_checkpoint, sole_use
+from solvers.execution.diagnostics import check_omissions, noted_doubts, report_status
 from solvers.execution.executors import Progress, part_of, run_tasks
-from solvers.execution.omissions import check_omissions
 from solvers.execution.points import Sweep
 from solvers.execution.status import Verdict, in_words
 from solvers.linear.types import Integers
@@ -93,8 +93,8 @@ Solver: TypeAlias = Callable[[Group, Progress], Iterable[Block]]
 """Must be picklable, must not warn, and calls its second argument often, which raises to cancel."""
 Completion: TypeAlias = Callable[[Variables, Variables, Sequence[Block]], None]
 """May change the joined variables and coordinates, given all the blocks."""
-Check: TypeAlias = Callable[[Structure, Numbers], dict[str, str]]
-"""Gives the reasons to doubt a solver's approximations, by their cause."""
+Check: TypeAlias = Callable[[Structure, Numbers], list[Doubt]]
+"""Gives the reasons to doubt a solver's approximations."""
 
 
 class Driver:
@@ -120,9 +120,9 @@ class Driver:
         """Compile every point and warn of doubtful rates now, before a run that may take hours."""
         rows = range(self.sweep.repeats, self.sweep.size, self.sweep.repeats)
         models = [self.model, *(compile_circuit(self.circuit, self.sweep.point(r)) for r in rows)]
-        reasons = dict(x for m in models for x in _reasons(check, m).items())
-        doubts.warn_of(reasons)
-        self._known_doubts.update(reasons)
+        doubts = [doubt for model in models for doubt in _reasons(check, model)]
+        warn_of(doubts)
+        self._known_doubts.update(doubt.cause for doubt in doubts)
         self._models = models
         return models
 
@@ -176,8 +176,9 @@ class Driver:
             raise SolverError(status[0].reason)
 
         variables, own_coords = join(blocks, sweep.size)
-        has_failed = diagnostics.report_status(sweep, status)
-        diagnostics.warn_of_doubts(sweep, self.model, blocks, self._known_doubts)
+        has_failed = report_status(sweep, status)
+        noted = noted_doubts(sweep, self.model, blocks)
+        warn_of(doubt for doubt in noted if doubt.cause not in self._known_doubts)
         if complete:
             complete(variables, own_coords, blocks)
         sweep.refuse_names(variables | own_coords)
@@ -185,9 +186,11 @@ class Driver:
             if item.dtype.kind == "f":
                 item.data[has_failed] = np.nan
         if not sweep.is_trial:
-            reasons, notes = check_omissions(self.model, self._model_of, variables, sweep.repeats)
-            doubts.warn_of(reasons)
-            record |= {"unchecked": notes} if notes else {}
+            doubts, unchecked = check_omissions(
+                self.model, self._model_of, variables, sweep.repeats
+            )
+            warn_of(doubts)
+            record |= {"unchecked": unchecked_note(unchecked)} if unchecked else {}
 
         dims = {dim for item in variables.values() for dim in item.dims}
         names = {
@@ -241,8 +244,8 @@ class Driver:
         return sorted(blocks, key=lambda block: block.points[0])
 
 
-def _reasons(check: Check, model: Model) -> dict[str, str]:
-    return check(model, model.numbers) | waveform_reasons(model)
+def _reasons(check: Check, model: Model) -> list[Doubt]:
+    return check(model, model.numbers) + waveform_reasons(model)
 
 
 def _run_group(solver: Solver, group: Group, report: Progress) -> list[Block]:

@@ -1,10 +1,11 @@
-"""Read the finished tasks of a checkpoint of format 1, in which each solver had its own form."""
+"""Read the finished tasks of earlier checkpoints. In format 1 each solver had its own form."""
 
 import json
 from typing import Any
 
 import numpy as np
 
+from fcblock.model.checks.doubt import Doubt
 from solvers.execution.blocks import Answer, Block, single, with_point
 from solvers.execution.status import read_statuses
 
@@ -21,6 +22,14 @@ def same_circuit(stored: str, present: str) -> bool:
 
     first, second = (json.loads(text, object_pairs_hook=table) for text in (stored, present))
     return stored == present or first == second
+
+
+def with_typed_reasons(block: Block) -> Block:
+    """Formats 1 and 2 kept a sentence for each cause. With no size, it yields to any new one."""
+    if not isinstance(sentences := block.notes.get("reasons"), dict):
+        return block
+    doubts = [Doubt(cause, size=-1, details={"sentence": s}) for cause, s in sentences.items()]
+    return block._replace(notes={**block.notes, "reasons": doubts})
 
 
 def blocks_of_format_1(method: str, task: int, stored: Any) -> list[Block]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 
@@ -64,6 +65,13 @@ def worst(statuses: Any) -> Status:
 def in_words(statuses: Statuses) -> NDArray[np.object_]:
     texts = {status: str(status) for status in set(statuses)}
     return np.array([texts[status] for status in statuses], dtype=object)
+
+
+def verdicts_of(result: xr.Dataset) -> set[Verdict]:
+    """Those that occur in a solver's result, which may have been read from a file."""
+    texts = set(result["status"].values.ravel().tolist()) if "status" in result else ()
+    words = {str(text).partition(": ")[0] for text in texts}
+    return {verdict for verdict in Verdict if verdict.word in words}
 
 
 def read_statuses(texts: list[str]) -> Statuses:

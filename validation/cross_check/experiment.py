@@ -10,6 +10,7 @@ import xarray as xr
 
 import solvers
 from fcblock.errors import SolverError
+from solvers.execution.status import Verdict, verdicts_of
 from validation.cross_check.case import Case
 from validation.cross_check.fluctuations import Fluctuation, Fluctuations
 from validation.significance import ENOUGH_EVENTS, Scatter
@@ -47,7 +48,8 @@ class Experiment:
             initial=initial,
             joint=False,
         )
-        if (status := self.steady.status.item()).startswith(("mixed", "partial", "ambiguous")):
+        if verdicts_of(self.steady) & {Verdict.MIXED, Verdict.PARTIAL, Verdict.AMBIGUOUS}:
+            status = self.steady.status.item()
             raise SolverError(f"{status}. One trajectory cannot sample such a mixture.")
         self.chain = chain = Fluctuations(case.model, initial)
         self.columns = {name: case.model.contacts.index(name) for name in contacts}

@@ -1,7 +1,4 @@
-"""Effects that a circuit leaves out, and whether they matter at the voltages that it has reached.
-
-Each check returns messages by their cause, as `validity.invalid_reasons` does.
-"""
+"""Effects that a circuit leaves out, and whether they matter at the voltages that it reaches."""
 
 import math
 
@@ -11,7 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from fcblock.model.checks.cotunneling_estimate import estimable, estimate_cotunneling
-from fcblock.model.checks.weak_tunneling import MIN_RESISTANCE, worst_of
+from fcblock.model.checks.doubt import Doubt, Unchecked
+from fcblock.model.checks.weak_tunneling import MIN_RESISTANCE
 from fcblock.model.drives import Shape, Wave
 from fcblock.model.model import Model
 from fcblock.model.numbers import Floats
@@ -29,41 +27,29 @@ _MAX_SOLVED = 100
 
 def cotunneling_reasons(
     model: Model, electrons: Floats, terminals: Floats, current: float, conductance: float
-) -> dict[str, str]:
+) -> list[Doubt]:
     """`current` and `conductance` are the largest of the call; the latter is inf if it has none."""
     found = estimate_cotunneling(model, electrons, terminals)
     name, estimate, largest = "current", found.current, current
     if estimate <= MAX_SHARE * current or estimate <= 1e-12 * found.conductance * model.kT:
         name, estimate, largest = "conductance", found.conductance, conductance
         if estimate <= MAX_SHARE * conductance:
-            return {}
-    kind = "island" if model.site_spectrum[found.site] == ISLAND else "molecule"
-    size = f"about {100 * estimate / largest:.0f}% of" if estimate < largest else "more than"
+            return []
+    element, share = model.site_label(found.site), estimate / largest if largest else math.inf
     if found.is_chain:
-        return {
-            "chain": f"island {model.sites[found.site]!r} and those in series with it: "
-            f"cotunnelling through all of them at once would carry {size} the largest {name} "
-            "found. cotunneling=True crosses only one island at a time, so this is a lower bound."
-        }
+        return [Doubt("chain", element, float(share), details={"quantity": name})]
     own = model.contacts_of(found.site)
     is_mixed = np.ptp(model.numbers.law_values("kT")[0, : len(own)][own]) > 0
-    is_mixed |= kind == "island" and not model.is_junction[own].all()
-    remedy = (
-        "cotunneling=True does not cover such a site"
-        if is_mixed
-        else 'Add it with cotunneling=True, which needs the default approach="pauli"'
-    )
-    return {
-        "cotunnelling": f"{kind} {model.sites[found.site]!r}: cotunnelling, which is switched off, "
-        f"would carry {size} the largest {name} found. {remedy}."
-    }
+    is_mixed |= model.site_spectrum[found.site] == ISLAND and not model.is_junction[own].all()
+    details = {"quantity": name, "is_covered": not is_mixed}
+    return [Doubt("cotunnelling", element, float(share), details=details)]
 
 
-def wire_reasons(model: Model, terminals: Floats) -> dict[str, str]:
+def wire_reasons(model: Model, terminals: Floats) -> list[Doubt]:
     """Wires are classical, and unless their resistors are noisy, cold."""
     if not model.wires:
-        return {}
-    count, messages = len(model.wires), {}
+        return []
+    count = len(model.wires)
     conductance = model.wire_conductance[:, -count:].diagonal()
     bias = _biases(model, terminals)[-count:]
     charging = 0.5 / model.electrostatics.wire_capacitance[:, -count:].diagonal()
@@ -78,22 +64,17 @@ def wire_reasons(model: Model, terminals: Floats) -> dict[str, str]:
         in_quanta[wire] /= resistance * conductance[wire]
     too_low = (in_quanta * MIN_RESISTANCE > 1) & is_kicked
     too_low &= charging > MAX_SHARE * np.maximum(model.kT, bias)
-    if too_low.any():
-        wire = int((in_quanta * too_low).argmax())
-        messages["environment"] = (
-            f"{worst_of('wire', model.wires[wire], too_low)}: its resistance is not large against "
-            f"h/e² (it is {1 / in_quanta[wire]:.2g} h/e²), so it cannot hold a charge as it does "
-            "here, and the Coulomb blockade that it causes is not real. If the resistance is far "
-            "lower, make it a source, or fix it with circuit.hold."
-        )
     noise = _missing_noise(model) * ~too_low
-    if (too_cold := noise > MAX_RATIO * bias).any():
-        messages["noise"] = (
-            f"{worst_of('wire', model.wires[(noise * too_cold).argmax()], too_cold)}: its Johnson "
-            "noise √(kT/C) is not small against the applied voltage. Without it the wire is colder "
-            "than the rest, and can even drive a current. Give its resistors noisy=True."
-        )
-    return messages
+    return [
+        *Doubt.of_largest("environment", "wire", model.wires, in_quanta, too_low),
+        *Doubt.of_largest("noise", "wire", model.wires, *_against(noise, bias)),
+    ]
+
+
+def _against(energy: Floats, bias: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+    """Their ratio, and where that is too large."""
+    ratio = np.divide(energy, bias, out=np.full(len(energy), np.inf), where=bias > 0)
+    return ratio, energy > MAX_RATIO * bias
 
 
 def _missing_noise(model: Model) -> Floats:
@@ -128,31 +109,21 @@ def _missing_charging(model: Model) -> Floats:
     return energy * (is_lumped & (energy > MAX_SHARE * model.kT))
 
 
-def lumped_reasons(model: Model, terminals: Floats) -> dict[str, str]:
+def lumped_reasons(model: Model, terminals: Floats) -> list[Doubt]:
     if model.orthodox or not (energy := _missing_charging(model)).any():
-        return {}
-    if not (matters := energy > MAX_RATIO * _biases(model, terminals)[: len(energy)]).any():
-        return {}
-    return {
-        "lumped": f"{worst_of('island', model.sites[(energy * matters).argmax()], matters)}: its "
-        "charging energy, which lumped electrostatics leaves out of the rates, is not small "
-        'against kT or the applied voltage. Use electrostatics="orthodox".'
-    }
+        return []
+    bias = _biases(model, terminals)[: len(energy)]
+    return Doubt.of_largest("lumped", "island", model.sites, *_against(energy, bias))
 
 
-def waveform_reasons(model: Model) -> dict[str, str]:
+def waveform_reasons(model: Model) -> list[Doubt]:
     if model.hbar is None or not model.driven:
-        return {}
+        return []
     used = np.unique(model.source_voltage.weights.indices)
     quantum = model.hbar * max(_angular_frequency(model.shapes[index]) for index in used)
     if quantum <= MAX_QUANTUM * model.coldest:
-        return {}
-    ratio = f" (it is {quantum / model.coldest:.2g} kT)" if model.coldest else " = 0"
-    return {
-        "photons": f"A waveform's ħω is not small against kT{ratio}. Photon-assisted tunnelling, "
-        "which is left out, would turn each threshold into steps of ħω. Lower the frequency or "
-        "raise kT."
-    }
+        return []
+    return [Doubt("photons", size=float(quantum / model.coldest) if model.coldest else math.inf)]
 
 
 def _angular_frequency(shape: Shape) -> float:
@@ -167,29 +138,24 @@ def _angular_frequency(shape: Shape) -> float:
     return math.pi * turns / duration if duration else 0.0
 
 
-def unchecked(model: Model, knows_state: bool) -> list[str]:
-    """What may be wrong although there is no warning, in sentences."""
-    notes, is_plain = [], ~model.cotunnels
-    needs_hbar = {
-        "level widths against kT and the level spacing": bool(model.molecules),
-        "junctions' resistances against h/e²": model.is_junction.any(),
-        "wires' resistances against h/e²": bool(model.wires and model.resistors),
-        "waveforms' ħω against kT": bool(model.driven),
-        "the size of cotunnelling": is_plain.any(),
+def unchecked(model: Model, knows_state: bool) -> set[Unchecked]:
+    """What may be wrong although there is no warning."""
+    is_plain = ~model.cotunnels
+    found: dict[Unchecked, object] = {
+        Unchecked.COOPER_PAIRS: model.numbers.has_law("gap").any(),
+        Unchecked.JOHNSON_NOISE: model.wires and _missing_noise(model).any(),
+        Unchecked.CHARGING: not model.orthodox and _missing_charging(model).any(),
     }
     if model.hbar is None:
-        missing = "; ".join(name for name, applies in needs_hbar.items() if applies)
-        notes += [f"Without hbar, these were not checked: {missing}."] * bool(missing)
-    elif is_plain.any() and not (knows_state and estimable(model)[is_plain].all()):
-        notes.append("The size of cotunnelling was not checked for every site.")
-    if model.hbar and is_plain.any() and np.less(*model.numbers.temperatures(model.conducts))[0]:
-        notes.append("Cotunnelling that a difference of temperature drives was not checked.")
-    if model.numbers.has_law("gap").any():
-        notes.append(
-            "Andreev reflection and Josephson currents are left out, and were not checked."
-        )
-    if model.wires and _missing_noise(model).any():
-        notes.append("Johnson noise is left out, and not small against kT: compare noisy=True.")
-    if not model.orthodox and _missing_charging(model).any():
-        notes.append('Charging energies are left out: compare electrostatics="orthodox".')
-    return notes
+        found |= {
+            Unchecked.LEVEL_WIDTHS: model.molecules,
+            Unchecked.JUNCTION_RESISTANCES: model.is_junction.any(),
+            Unchecked.WIRE_RESISTANCES: model.wires and model.resistors,
+            Unchecked.PHOTONS: model.driven,
+            Unchecked.COTUNNELING: is_plain.any(),
+        }
+    elif is_plain.any():
+        least, greatest = model.numbers.temperatures(model.conducts)
+        found[Unchecked.SOME_COTUNNELING] = not (knows_state and estimable(model)[is_plain].all())
+        found[Unchecked.THERMAL_COTUNNELING] = least[0] < greatest[0]
+    return {item for item, applies in found.items() if applies}

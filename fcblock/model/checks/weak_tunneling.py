@@ -1,4 +1,4 @@
-"""Warnings for parameters at which the rates stop describing a real device."""
+"""Checks of weak tunnelling, which need only the circuit: narrow levels, and large resistances."""
 
 import functools
 import math
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fcblock.levels import Spectrum
+from fcblock.model.checks.doubt import Doubt
 from fcblock.model.numbers import Floats, Numbers
 from fcblock.model.structure import Structure
 
@@ -19,63 +20,53 @@ MIN_RESISTANCE = 10.0
 _DEGENERATE = 1e-10  # Relative to the largest energy of that charge.
 
 
-def invalid_reasons(model: Structure, numbers: Numbers) -> dict[str, str]:
-    """For each assumption of weak tunnelling that fails, a message naming the worst element.
-
-    The keys are the causes, so that the messages of a sweep's points can be merged.
-    """
+def invalid_reasons(model: Structure, numbers: Numbers) -> list[Doubt]:
+    """Each assumption of weak tunnelling that fails, with its worst element."""
+    doubts = _superposed_levels(model, numbers) + _broadened_in_series(model, numbers)
     if np.isnan(numbers.hbar).all():
-        return _superposed_levels(model, numbers) | _broadened_in_series(model, numbers)
+        return doubts
     width = numbers.hbar[:, None] * numbers.strength[:, : len(model.contacts)]
+    kT = numbers.law_values("kT")[:, : width.shape[1]] + numbers.smearing
     return (
-        _broad_levels(
-            model, numbers, width, numbers.law_values("kT")[:, : width.shape[1]] + numbers.smearing
-        )
-        | _open_junctions(model, width)
-        | _attracting_molecules(model)
-        | _superposed_levels(model, numbers)
-        | _broadened_in_series(model, numbers)
+        _broad_levels(model, numbers, width, kT)
+        + _open_junctions(model, width)
+        + _attracting_molecules(model)
+        + doubts
     )
 
 
-def _broadened_in_series(model: Structure, numbers: Numbers) -> dict[str, str]:
+def without_coherences(doubts: list[Doubt]) -> list[Doubt]:
+    """Without those that only guess whether coherences matter."""
+    return [doubt for doubt in doubts if doubt.cause not in ("spacing", "superposition")]
+
+
+def _broadened_in_series(model: Structure, numbers: Numbers) -> list[Doubt]:
     if len(model.sites) + len(model.wires) < 2:
-        return {}
+        return []
     is_broad = numbers.has_law("broadening").any(axis=0)
     source = model.electrode - len(model.sites)
     is_broad &= model.conducts & ((source < 0) | (source >= len(model.sources)))
-    if not is_broad.any():
-        return {}
-    return {
-        "broadening": f"{worst_of('contact', model.contacts[is_broad.argmax()], is_broad)}: "
-        "broadening breaks detailed balance, so into an island or a wire it can drive a current "
-        "that is not real, even at zero bias. Join the molecule to sources, or use reorganization."
-    }
+    return Doubt.of_largest("broadening", "contact", model.contacts, 0, is_broad)
 
 
-def _superposed_levels(model: Structure, numbers: Numbers) -> dict[str, str]:
+def _superposed_levels(model: Structure, numbers: Numbers) -> list[Doubt]:
     for index in range(len(model.spectra)):
         spectrum, points = numbers.stack(model, index)
         if spectrum.superposed:
             electrons, energy = spectrum.superposed[0], np.array(spectrum.superposed[1])[points][-1]
-            name = model.sites[int(np.argmax(model.site_spectrum == index))]
-            return {
-                "superposition": f"molecule {name!r} has degenerate states (with {electrons} "
-                f"electrons, {energy:.6g} above the lowest such state) that a contact or bath "
-                "fills in superposition, in whichever basis they are taken. Rate equations drop "
-                "that coherence, and miss its interference unless the states are split by much "
-                'more than ħΓ. With hbar, approach="lindblad" keeps it.'
-            }
-    return {}
+            element = model.site_label(int(np.argmax(model.site_spectrum == index)))
+            details = {"electrons": int(electrons), "energy": float(energy)}
+            return [Doubt("superposition", element, details=details)]
+    return []
 
 
 def _broad_levels(
     model: Structure, numbers: Numbers, widths: NDArray, temperatures: NDArray
-) -> dict[str, str]:
+) -> list[Doubt]:
     """`widths` is ħ·strength. It and `temperatures` are [point, contact]."""
     sites = model.molecule_sites
     if not len(sites):
-        return {}
+        return []
     kind = model.site_spectrum[sites]
     weights, spacings = zip(
         *(weights_and_spacing(*numbers.stack(model, index)) for index in range(len(model.spectra))),
@@ -96,56 +87,30 @@ def _broad_levels(
     with np.errstate(divide="ignore", invalid="ignore"):
         per_kT = np.where(width > 0, width / kT, 0).max(axis=0)
     crowding = (width / np.column_stack(np.broadcast_arrays(*spacings))[:, kind]).max(axis=0)
-    width = width.max(axis=0)
-
-    messages = {}
-    too_broad = per_kT > MAX_WIDTH
-    if too_broad.any():
-        broadest = model.sites[sites[np.lexsort((width, per_kT))[-1]]]
-        ratio = f" (it is {per_kT.max():.2g} kT)" if per_kT.max() < np.inf else " = 0"
-        messages["temperature"] = (
-            f"{worst_of('molecule', broadest, too_broad)}: the level "
-            f"width ħΓ is not small against kT{ratio}. Near a threshold, real features are "
-            "broader and lower than these. Add broadening=, raise kT or lower gamma."
-        )
-    if crowding.max() > MAX_WIDTH:
-        messages["spacing"] = (
-            f"{worst_of('molecule', model.sites[sites[crowding.argmax()]], crowding > MAX_WIDTH)}: "
-            f"the level width ħΓ is not small against the level spacing (it is "
-            f"{crowding.max():.2g} of the smallest). Rates leave out the coherences between "
-            'such levels. Lower gamma, or use approach="lindblad".'
-        )
-    return messages
+    # At kT = 0 all are infinite, and the broadest comes first.
+    order = np.argsort(-width.max(axis=0), kind="stable")
+    names, per_kT, crowding = [model.molecules[i] for i in order], per_kT[order], crowding[order]
+    return [
+        *Doubt.of_largest("temperature", "molecule", names, per_kT, per_kT > MAX_WIDTH),
+        *Doubt.of_largest("spacing", "molecule", names, crowding, crowding > MAX_WIDTH),
+    ]
 
 
-def _open_junctions(model: Structure, widths: NDArray) -> dict[str, str]:
+def _open_junctions(model: Structure, widths: NDArray) -> list[Doubt]:
     source = np.array([model.electrode, model.device]) - len(model.sites)
     can_block = ((source < 0) | (source >= len(model.sources))).any(axis=0) & model.is_junction
     conductance = 2 * math.pi * widths.max(axis=0) * can_block  # In e²/h.
     too_open = conductance * MIN_RESISTANCE > 1
-    if not too_open.any():
-        return {}
-    worst = worst_of("junction", model.contacts[conductance.argmax()], too_open)
-    return {
-        "resistance": f"{worst}: the resistance is not large against h/e² (it is "
-        f"{1 / conductance.max():.2g} h/e²). Quantum fluctuations of charge, which are left out, "
-        "weaken the Coulomb blockade. Lower the conductance."
-    }
+    return Doubt.of_largest("resistance", "junction", model.contacts, conductance, too_open)
 
 
-def _attracting_molecules(model: Structure) -> dict[str, str]:
+def _attracting_molecules(model: Structure) -> list[Doubt]:
     """Those with cotunnelling in which a second electron costs less than the first."""
     repulsion = np.array([_least_repulsion(spectrum) for spectrum in model.spectra])
     if not (repulsion < 0).any():
-        return {}
-    sites = model.molecule_sites
-    repulsion = repulsion[model.site_spectrum[sites]]
-    worst = worst_of("molecule", model.sites[sites[repulsion.argmin()]], repulsion < 0)
-    return {
-        "pairs": f"{worst}: its electrons attract each other, so pair tunnelling, which is left "
-        "out, can carry more current than cotunnelling. Raise `charging` above twice the polaron "
-        "shift."
-    }
+        return []
+    repulsion = repulsion[model.site_spectrum[model.molecule_sites]]
+    return Doubt.of_largest("pairs", "molecule", model.molecules, -repulsion, repulsion < 0)
 
 
 @functools.lru_cache(maxsize=64)
@@ -156,11 +121,6 @@ def _least_repulsion(spectrum: Spectrum) -> float:
     ground = spectrum.energy[np.unique(spectrum.electrons, return_index=True)[1]]
     rounding = _DEGENERATE * np.abs(spectrum.energy).max()
     return float(np.diff(ground, 2).min(initial=math.inf) + rounding)
-
-
-def worst_of(kind: str, name: str, affected: NDArray[np.bool_]) -> str:
-    count = np.count_nonzero(affected)
-    return f"{kind} {name!r}" + (f" (the worst of {count})" if count > 1 else "")
 
 
 def weights_and_spacing(spectrum: Spectrum, points: Any) -> tuple[Floats, Floats]:

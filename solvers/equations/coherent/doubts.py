@@ -12,7 +12,12 @@ from typing import Any
 import numpy as np
 
 from fcblock.levels import Spectrum
-from fcblock.model.checks.weak_tunneling import invalid_reasons, weights_and_spacing
+from fcblock.model.checks.doubt import Doubt
+from fcblock.model.checks.weak_tunneling import (
+    invalid_reasons,
+    weights_and_spacing,
+    without_coherences,
+)
 from fcblock.model.dissipators import Approach
 from fcblock.model.features import obstacle
 from fcblock.model.joint_blocks import JointBlocks, blocks_within
@@ -38,7 +43,7 @@ _LINDBLAD = Approach("lindblad", True)
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def reasons_against_rates(model: Structure, numbers: Numbers) -> dict[str, str]:
+def reasons_against_rates(model: Structure, numbers: Numbers) -> list[Doubt]:
     """`invalid_reasons`, with a test in place of its guesses about coherences, if there is one."""
     reasons = invalid_reasons(model, numbers)
     if math.isnan(numbers.hbar[0]) or len(model.sites) != 1 or not model.spectra:
@@ -58,16 +63,11 @@ def reasons_against_rates(model: Structure, numbers: Numbers) -> dict[str, str]:
             ratio = _first_difference(blocks, sample if points is None else sample.take(may_matter))
     if ratio is not None and math.isnan(ratio):
         return reasons
-    reasons = {
-        cause: text for cause, text in reasons.items() if cause not in ("spacing", "superposition")
-    }
+    reasons = without_coherences(reasons)
     if ratio is not None:
-        where = "at one point, " if numbers.size > 1 else ""
-        reasons["coherences"] = (
-            f"molecule {model.sites[0]!r}: coherences and level shifts, which rate equations leave "
-            f"out, change the current by over {TOLERATED:.0%} ({where}by the factor {ratio:.3g}). "
-            'Use approach="lindblad".'
-        )
+        size = abs(math.log(ratio)) if ratio > 0 else math.inf
+        details = {"factor": ratio, "tolerated": TOLERATED, "is_swept": numbers.size > 1}
+        reasons.append(Doubt("coherences", model.site_label(0), size, details=details))
     return reasons
 
 

@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fcblock.errors import InputError, SolverError
-from fcblock.model.dissipators import SINGULAR, Approach, check_coherent_size, coherent_reasons
+from fcblock.model.checks.doubt import Doubt
+from fcblock.model.checks.lamb_shift import coherent_reasons
+from fcblock.model.dissipators import SINGULAR, Approach, check_coherent_size
 from fcblock.model.joint_blocks import own_blocks
 from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
@@ -94,7 +96,7 @@ class Coherences(Formulation):
                 'levels, or use solvers.simulate with approach="lindblad".'
             )
 
-    def reasons(self, model: Structure, numbers: Numbers) -> dict[str, str]:
+    def reasons(self, model: Structure, numbers: Numbers) -> list[Doubt]:
         return coherent_reasons(model, numbers, self.approach)
 
     def task_size(self, model: Structure) -> int:

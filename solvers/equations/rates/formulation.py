@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fcblock.errors import SolverError
+from fcblock.model.checks.doubt import Doubt
 from fcblock.model.model import Model
 from fcblock.model.numbers import Numbers
 from fcblock.model.structure import ISLAND, Structure
@@ -46,7 +47,7 @@ class Rates(Formulation):
     def check_size(self, model: Structure, solver: str) -> None:
         check_least_size(model)
 
-    def reasons(self, model: Structure, numbers: Numbers) -> dict[str, str]:
+    def reasons(self, model: Structure, numbers: Numbers) -> list[Doubt]:
         return self.doubts(model, numbers)
 
     def task_size(self, model: Structure) -> int:

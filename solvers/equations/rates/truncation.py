@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from fcblock.results.doubts import LADDER_SHARE
 from solvers.equations.formulation import SteadyRequest
 from solvers.equations.rates.dispatch import solve_chain
 from solvers.equations.rates.island_ranges import SolvedPoints, smallest_current
 from solvers.equations.rates.problem import Points, problem_on
+from solvers.execution.diagnostics import LADDER_SHARE
 from solvers.linear.types import Floats, Integers
 
 

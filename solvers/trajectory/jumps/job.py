@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 
 from fcblock.errors import SolverError
+from fcblock.model.checks.doubt import Doubt
+from fcblock.model.checks.lamb_shift import coherent_reasons
 from fcblock.model.dissipators import (
     SINGULAR,
     Approach,
     Dissipators,
     check_coherent_size,
-    coherent_reasons,
 )
 from fcblock.model.features import refuse
 from fcblock.model.initial_state import initial_state
@@ -69,7 +70,7 @@ def simulate_jumps(
     )
 
 
-def _reasons(approach: Approach, request: Request, model: Any, numbers: Any) -> dict[str, str]:
+def _reasons(approach: Approach, request: Request, model: Any, numbers: Any) -> list[Doubt]:
     refuse(model, numbers, (*request.asked, approach.name))
     check_coherent_size(model)
     return coherent_reasons(model, numbers, approach)

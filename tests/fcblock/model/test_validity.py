@@ -1,14 +1,13 @@
 import numpy as np
 import pytest
-import xarray as xr
 
 import fcblock
 from fcblock import presets
 from fcblock.compile.compiler import compile_circuit
 from fcblock.errors import ValidityWarning
 from fcblock.model.checks.weak_tunneling import invalid_reasons
-from fcblock.results import doubts
-from fcblock.results.doubts import warn_of
+from fcblock.model.checks.wording import warn_of
+from solvers.execution.diagnostics import negative_rates
 
 
 def messages(circuit):
@@ -68,7 +67,7 @@ def test_attraction_names_pair_tunneling():
     assert "pair tunnelling" in message
 
 
-def warn_if_omitted(dataset):
+def warn_if_omitted(flux, activity):
     circuit = fcblock.Circuit(kT=1)
     circuit.source("lead", 1)
     circuit.junction("junction", "lead", "ground", conductance=1)
@@ -76,28 +75,18 @@ def warn_if_omitted(dataset):
     for name in ("a", "a.b"):
         contacts = {key: fcblock.Contact(ends[key], gamma=1, capacitance=1) for key in ends}
         circuit.molecule(name, fcblock.molecules.Orbital(level=0), contacts)
-    doubts.warn_if_omitted(dataset, compile_circuit(circuit), "cotunneling_omitted")
-
-
-def result(omitted, activity, dim="bias"):
-    return xr.Dataset(
-        {
-            "cotunneling_omitted": ((dim, "molecule"), omitted),
-            "activity": ((dim, "contact"), activity),
-        },
-        {"molecule": ["a", "a.b"], "contact": ["a.in", "a.out", "a.b.in", "a.b.out", "junction"]},
-    )
+    model = compile_circuit(circuit)
+    warn_of(negative_rates(model, "cotunneling_omitted", np.array(flux), np.array(activity)))
 
 
 @pytest.mark.filterwarnings("error")
 def test_small_omissions_and_failed_points_are_silent():
-    warn_if_omitted(result([[0.009, 0], [np.nan, np.nan]], [[1, 1, 0, 0, 0], [np.nan] * 5]))
-    warn_if_omitted(result([[0.015, 0], [0, 0]], [[1] * 5] * 2, "trajectory"))
+    warn_if_omitted([[0.009, 0], [np.nan, np.nan]], [[1, 1, 0, 0, 0], [np.nan] * 5])
 
 
 def test_a_busy_contact_does_not_hide_an_omission():
-    dataset = result([[0, 0.03], [0, 0]], [[50, 50, 1000, 1, 50]] * 2)
+    activity = [50, 50, 1000, 1, 50]
     with pytest.warns(ValidityWarning, match=r"'a\.b'.* 3\.0% .* at 1 of 2 points"):
-        warn_if_omitted(dataset)
+        warn_if_omitted([[0, 0.03], [0, 0]], [activity] * 2)
     with pytest.warns(ValidityWarning, match=r"3\.0% of the flux through it\. "):
-        warn_if_omitted(dataset.isel(bias=0))
+        warn_if_omitted([[0, 0.03]], [activity])

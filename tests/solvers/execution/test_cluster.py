@@ -46,6 +46,12 @@ def test_a_cluster_gives_the_local_result(client, solver, arguments):
     xr.testing.assert_identical(local, solver(circuit, params=params, cluster=address, **arguments))
 
 
+def test_doubts_come_back_from_a_cluster(client):
+    broad = presets.transistor(coupling=0, q_max=0, hbar=0.005, bias=2)
+    with pytest.warns(fcblock.ValidityWarning, match=r"it is 0\.8 kT"):
+        solvers.noise_spectrum(broad, omega=[1], params={"gamma_source": [1, 3, 2]}, cluster=client)
+
+
 def test_a_sweep_survives_a_killed_worker(client):
     arguments = {"duration": 1e8, "seed": 2, "params": {"I_in": np.linspace(-6e-4, -8e-4, 12)}}
     local = solvers.simulate(presets.neuron(), **arguments)

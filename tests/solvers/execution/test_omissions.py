@@ -12,6 +12,7 @@ from fcblock.errors import ValidityWarning
 from fcblock.model.checks import left_out
 from fcblock.model.checks.cotunneling_estimate import estimate_cotunneling
 from fcblock.model.checks.weak_tunneling import invalid_reasons
+from fcblock.model.checks.wording import unchecked_note
 from fcblock.molecules import Holstein, Orbital
 from solvers import evolve, noise_spectrum, simulate, steady_state
 
@@ -193,8 +194,8 @@ def test_a_small_resistor_behind_a_large_one_is_no_cause_for_a_warning():
     circuit.junction("thermometer", "aluminium", "ground", conductance="100 µS")
     model = compile_circuit(circuit)
     assert not invalid_reasons(model, model.numbers)
-    assert "environment" not in left_out.wire_reasons(model, np.zeros(5))
-    assert "Andreev" in " ".join(left_out.unchecked(model, True))
+    assert all(x.cause != "environment" for x in left_out.wire_reasons(model, np.zeros(5)))
+    assert "Andreev" in unchecked_note(left_out.unchecked(model, True))
 
 
 def test_broadening_into_an_island_warns_of_the_second_law():

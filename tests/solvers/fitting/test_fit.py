@@ -255,7 +255,7 @@ def test_laboratory_data_need_units(curve):
 def test_only_the_best_fit_is_checked_for_omissions(dot, exact, measured, monkeypatch):
     checks = []
     monkeypatch.setattr(
-        "solvers.execution.driver.check_omissions", lambda *_: checks.append(1) or ({}, "")
+        "solvers.execution.driver.check_omissions", lambda *_: checks.append(1) or ([], set())
     )
     dot.parameter("order", 0.2)  # A name that the result of a sweep has for something else.
     dot.parameter("level", "order")
