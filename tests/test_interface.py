@@ -1,6 +1,6 @@
-"""A program written against the first release keeps working.
+"""A program written against a release keeps working.
 
-``samples/interface_v1.json`` is what `interface` gave for that release. Names and optional
+Each ``samples/interface_v*.json`` is what `interface` gave for one release. Names and optional
 arguments may be added, but nothing in it may go, move or change its default.
 """
 
@@ -17,9 +17,10 @@ import fcblock
 import validation
 from fcblock_cli.app import app
 
-RELEASED = json.loads(
-    (Path(__file__).parent / "samples/interface_v1.json").read_text(encoding="utf-8")
-)
+RELEASES = [
+    json.loads(path.read_text(encoding="utf-8"))
+    for path in sorted((Path(__file__).parent / "samples").glob("interface_v*.json"))
+]
 SUBMODULES = ("analysis", "molecules", "networks", "plots", "presets", "waveforms")
 MODULES = ("fcblock", "solvers", "validation", *(f"fcblock.{name}" for name in SUBMODULES))
 REQUIRED = "required"
@@ -102,8 +103,9 @@ def breaks(old, new):
             yield f"{name} takes its positional arguments in another order"
 
 
-def test_the_released_interface_still_holds():
-    assert list(breaks(RELEASED, interface())) == []
+@pytest.mark.parametrize("released", RELEASES)
+def test_the_released_interface_still_holds(released):
+    assert list(breaks(released, interface())) == []
 
 
 @pytest.mark.parametrize(
@@ -127,9 +129,9 @@ def test_a_changed_signature_is_judged(changed, is_break):
 
 
 def test_a_lost_name_or_flag_is_noticed():
-    new = copy.deepcopy(RELEASED)
+    new = copy.deepcopy(RELEASES[0])
     del new["fcblock.Circuit.hold"], new["$ fcblock steady"]["-o"]
-    assert list(breaks(RELEASED, new)) == [
+    assert list(breaks(RELEASES[0], new)) == [
         "fcblock.Circuit.hold is gone",
         "$ fcblock steady has lost -o",
     ]
