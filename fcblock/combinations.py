@@ -155,11 +155,6 @@ REFUSALS = (
         'Use the solvers with approach="lindblad"',
     ),
     Refusal(
-        ("simulate", "lindblad", ("island", "junction", "molecules")),
-        "quantum jumps follow one molecule between sources",
-        'Use solvers.steady_state or solvers.evolve with approach="lindblad"',
-    ),
-    Refusal(
         (_COHERENT,),
         "only a molecule's states have coherences",
         'Use approach="pauli"',
@@ -199,11 +194,6 @@ REFUSALS = (
     Refusal(
         ("lindblad", ("frozen", "estimator")),
         "between quantum jumps the state moves, and its rates with it",
-        "Leave out that option",
-    ),
-    Refusal(
-        ("simulate", "lindblad", ("rtol", "stream")),
-        "quantum jumps run for a fixed duration, and keep their record in memory",
         "Leave out that option",
     ),
     # The master equation.

@@ -40,6 +40,8 @@ _SHARED: VariableTable = {
     "electrons": (("site",), "number", "electrons"),
     "vibrons": (("molecule",), "number", "vibrational quantum number"),
     "voltage": (("node",), "voltage", "potential"),
+    "voltage_before": (("node",), "voltage", "potential just before the event"),
+    "time_constant": (("node",), "time", "time constant between events"),
 }
 
 

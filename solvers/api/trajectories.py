@@ -22,7 +22,6 @@ from fcblock.errors import (
     warn,
 )
 from fcblock.files.provenance import recover
-from fcblock.model.dissipators import Approach
 from fcblock.model.structure import Structure
 from fcblock.results.labelling import output_unit
 from fcblock.results.variables import labels
@@ -31,12 +30,12 @@ from fcblock.units.values import as_dict
 from solvers.equations.coherent.doubts import reasons_against_rates
 from solvers.execution.blocks import Block, Variables
 from solvers.execution.checkpoints import checkpoint_folder, choose_seed, sole_use
-from solvers.execution.driver import Driver, Execution
+from solvers.execution.driver import Check, Driver, Execution
 from solvers.execution.executors import run_tasks
 from solvers.execution.points import Sweep, cut
 from solvers.linear.types import Integers
 from solvers.trajectory.job import BaseJob
-from solvers.trajectory.jumps.job import simulate_jumps
+from solvers.trajectory.jumps.job import reasons_against_jumps
 from solvers.trajectory.request import read_request
 from solvers.trajectory.run import Ensemble, MemoryLimitError, job_for, runs_per_task, spool_of
 from solvers.trajectory.stream import write_or_rescue, write_stream
@@ -44,7 +43,7 @@ from solvers.trajectory.stream import write_or_rescue, write_stream
 MAX_POINTS = 100_000
 MAX_TRAJECTORIES = 1_000_000
 
-_LEAST_GROUPED = 16
+_LEAST_FOR_TRIAL = 16  # Fewer trajectories do not repay a trial run.
 _EXECUTION = (*Execution._fields, "memory_limit")
 """The arguments that say how to compute a result, and have no effect on it."""
 _OBSERVATION = (
@@ -114,7 +113,7 @@ def simulate(
     rates : {"exact", "frozen"}, default "exact"
         "exact" follows the rates between events. "frozen" holds them, as the neuron's paper does.
     approach : {"pauli", "lindblad"}, default "pauli"
-        "lindblad" samples the quantum jumps of one molecule, and so keeps coherences.
+        "lindblad" samples quantum jumps, and so keeps the coherences of molecules.
     lamb_shift : bool, default True
         Whether "lindblad" includes the level shifts that the electrodes cause.
     cumulants : {1, 2}, default 1
@@ -305,16 +304,15 @@ def _simulate(
 
     driver = Driver("simulate", circuit, sweep, how)
     request = read_request(circuit, driver.model, arguments)
-    approach = Approach.read(arguments["approach"], arguments["lamb_shift"])
     is_regular = request.sample_interval is not None and request.rtol is None
     dim = "time" if sweep.size == 1 or is_regular else "event"
     unrecorded = (*_EXECUTION, "points", "approach", "lamb_shift")
     call = {name: v for name, v in arguments.items() if name not in unrecorded}
-    call |= {"seed": seed, "stream": path and path.name, **approach.arguments}
-    if approach.is_coherent:
-        return simulate_jumps(driver, approach, request, call, dim, memory)
-
-    jobs = [job_for(model, request) for model in driver.models(reasons_against_rates)]
+    call |= {"seed": seed, "stream": path and path.name, **request.approach.arguments}
+    check: Check = reasons_against_rates
+    if request.approach.is_coherent:
+        check = functools.partial(reasons_against_jumps, request)
+    jobs = [job_for(model, request) for model in driver.models(check)]
     if is_regular and path is None and request.sample_count * jobs[0].traces.row_bytes > memory:
         raise InputError(str(MemoryLimitError.of(memory)))
     if doubts := [job.doubt for job in jobs if job.doubt]:
@@ -359,7 +357,7 @@ def _spool_folder(stream: Any, checkpoint: Any) -> Iterator[Path | None]:
 
 def _groups(jobs: Sequence[BaseJob], sweep: Sweep) -> list[Integers]:
     """Short trajectories share a task, since starting one takes longer than they do."""
-    if sweep.repeats < _LEAST_GROUPED:
+    if sweep.repeats < (_LEAST_FOR_TRIAL if jobs[0].expected_events is None else 2):
         return sweep.split(1)
     sizes = run_tasks(lambda job, _: runs_per_task(job), jobs, workers=1)
     rows = np.arange(sweep.size).reshape(len(jobs), -1)

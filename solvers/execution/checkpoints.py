@@ -24,10 +24,15 @@ from fcblock.errors import InputError, notify
 from fcblock.model.checks.doubt import Doubt
 from fcblock.units.values import as_written
 from solvers.execution.blocks import Block
-from solvers.execution.migration import blocks_of_format_1, same_circuit, with_typed_reasons
+from solvers.execution.migration import (
+    blocks_of_format_1,
+    same_circuit,
+    with_typed_reasons,
+    with_voltages_before,
+)
 from solvers.execution.status import read_statuses
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 _CALL_FILE = "call.json"
 _OWNER_FILE = ".owner"
 
@@ -96,7 +101,7 @@ class Checkpoint:
                 blocks += blocks_of_format_1(method, int(task), stored)
             else:
                 blocks += [Block(r, read_statuses(s), v, n) for r, s, v, n in stored]
-        return [with_typed_reasons(block) for block in blocks]
+        return [with_voltages_before(with_typed_reasons(block)) for block in blocks]
 
     def _tasks(self) -> list[tuple[str, ...]]:
         found = map(re.compile(r"(result|finished)-(\d+)\.npz").fullmatch, os.listdir(self.folder))

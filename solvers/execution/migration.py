@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fcblock.model.checks.doubt import Doubt
+from fcblock.results.variables import shared_variables
 from solvers.execution.blocks import Answer, Block, single, with_point
 from solvers.execution.status import read_statuses
 
@@ -32,8 +33,19 @@ def with_typed_reasons(block: Block) -> Block:
     return block._replace(notes={**block.notes, "reasons": doubts})
 
 
+def with_voltages_before(block: Block) -> Block:
+    """Up to format 2, a record of quantum jumps lacked what gives the voltages between events."""
+    voltage = block.variables.get("voltage")
+    if voltage is None or "event" not in voltage.dims or "voltage_before" in block.variables:
+        return block
+    before = np.concatenate([voltage.data[:, :1], voltage.data[:, :-1]], axis=1)
+    added = shared_variables(("point", "event"), voltage_before=before)
+    added |= shared_variables(("point",), time_constant=np.full(before[:, 0].shape, np.inf))
+    return block._replace(variables=block.variables | added)
+
+
 def blocks_of_format_1(method: str, task: int, stored: Any) -> list[Block]:
-    """The content of ``result-TASK.npz``. Except in `steady_state`, a task was one row."""
+    """From ``result-TASK.npz``, in each solver's own form. Only `steady_state` had several rows."""
     if method == "steady_state":
         parts, reasons = stored
         return [_steady_block(reasons, *part) for part in parts]

@@ -35,6 +35,10 @@ class BaseJob(ABC):
     traces: Any
     doubt = ""
     """What the caller should warn of before the run."""
+    edge_tolerance = 0.0
+    """The share of the time that a molecule may spend in its top level without a warning."""
+    expected_events: float | None = None
+    """About how long a run takes, in events, if that is known without a trial."""
 
     def __init__(self, model: Model, request: Request) -> None:
         refuse(model, model.numbers, request.asked)
@@ -67,6 +71,10 @@ class BaseJob(ABC):
     def _charges(self, state: Any) -> NDArray[np.float64]:
         """[..., batch, contact] The estimates of the charge that passed."""
         return batch_totals(self.prepared, state)["transferred"]
+
+    def migrated(self, saved: dict[str, Any], fresh: Any) -> dict[str, Any]:
+        """A run that an earlier release saved, in today's form. `fresh` is a starting state."""
+        return saved
 
     def start(self, rng: NDArray[np.uint64]) -> Any:
         request, state = self.request, self._starting_state(rng)
@@ -123,7 +131,9 @@ class BaseJob(ABC):
         about = {"long_name": "why the run ended"}
         variables["stop_reason"] = xr.Variable("point", np.array(stop_reasons), about)
         # The warnings must also cover what `select` leaves out.
-        at_edge = np.flatnonzero(variables["edge_probability"].data.any(axis=0))
+        at_edge = np.flatnonzero(
+            variables["edge_probability"].data.max(axis=0) > self.edge_tolerance
+        )
         notes: dict[str, Any] = {"at_edge": [model.sites[site] for site in at_edge]}
         if omitted := [name for name in variables if name.endswith("cotunneling_omitted")]:
             notes["omitted"] = {name: variables[name] for name in (*omitted, "activity")}

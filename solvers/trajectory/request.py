@@ -9,6 +9,7 @@ import numpy as np
 from fcblock.circuit import Circuit
 from fcblock.compile.arguments import reduced
 from fcblock.errors import InputError, unknown_name
+from fcblock.model.dissipators import Approach
 from fcblock.model.model import Model
 from fcblock.units.kinds import check_number
 from fcblock.units.values import as_dict, as_written
@@ -35,11 +36,12 @@ class Request:
     spikes: dict[str, tuple[float, ...]]
     rtol: float | None
     rtol_contacts: tuple[str, ...] | None
-    is_streamed: bool = False
+    is_streamed: bool
+    approach: Approach
 
     @property
     def asked(self) -> tuple[str, ...]:
-        """The solver and its options, as `fcblock.combinations` names them."""
+        """The solver, its approach and its options, as `fcblock.combinations` names them."""
         options = {
             "frozen": not self.is_exact,
             "heat": self.heat,
@@ -48,7 +50,7 @@ class Request:
             "rtol": self.rtol is not None,
             "stream": self.is_streamed,
         }
-        return ("simulate", *(name for name, is_on in options.items() if is_on))
+        return ("simulate", self.approach.name, *(name for name, is_on in options.items() if is_on))
 
     @property
     def is_recorded(self) -> bool:
@@ -143,4 +145,5 @@ def read_request(circuit: Circuit, model: Model, arguments: Mapping[str, Any]) -
         rtol=None if rtol is None else check_number(rtol, "positive", "rtol"),
         rtol_contacts=_names(arguments["contacts"], "contacts"),
         is_streamed=arguments["stream"] is not None,
+        approach=Approach.read(arguments["approach"], arguments["lamb_shift"]),
     )

@@ -1,5 +1,6 @@
 """The trajectories of one point as a task: from their seeds or a checkpoint to their variables."""
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from fcblock.errors import SolverError
 from fcblock.model.model import Model
@@ -14,8 +16,10 @@ from solvers.execution.blocks import Answer, Block, failed, single, solved
 from solvers.execution.checkpoints import CHECKPOINT_FORMAT, Checkpoint
 from solvers.execution.driver import Group
 from solvers.execution.executors import Progress, part_of
+from solvers.linear.types import Floats
 from solvers.trajectory.arrays.job import ArrayJob, suits_array_kernel
 from solvers.trajectory.job import BaseJob, Job
+from solvers.trajectory.jumps.job import JumpJob
 from solvers.trajectory.kernel.layout import SPIKE
 from solvers.trajectory.kernel.rng import seeded
 from solvers.trajectory.request import Request
@@ -25,6 +29,7 @@ from solvers.trajectory.walker import BaseWalker
 
 CHECKPOINT_SECONDS = 30.0
 _SPIKE_BYTES = 128
+_SMALL_RECORD = 4096
 _TRIAL_WORK = 300_000  # A few milliseconds.
 _TASK_EVENTS, _TASK_BYTES, _MOST_RUNS = 2_000_000, 1 << 24, 1000
 
@@ -43,6 +48,8 @@ class MemoryLimitError(SolverError):
 
 def job_for(model: Model, request: Request) -> BaseJob:
     """The job with the kernel that is best for this circuit."""
+    if request.approach.is_coherent:
+        return JumpJob(model, request)
     return (ArrayJob if suits_array_kernel(model, request) else Job)(model, request)
 
 
@@ -55,18 +62,23 @@ def _began_in_general_kernel(group: Group) -> bool:
 
 
 def runs_per_task(job: BaseJob) -> int:
-    """How many trajectories take about a tenth of a second, judging by the start of a trial run."""
+    """How many trajectories take about a tenth of a second."""
     state = job.start(seeded(0, ()))
+    by_memory = _TASK_BYTES / sum(array.nbytes for array in state)
+    events = _events_by_trial(job, state) if job.expected_events is None else job.expected_events
+    return max(int(min(_TASK_EVENTS / (events + 1), by_memory, _MOST_RUNS)), 1)
+
+
+def _events_by_trial(job: BaseJob, state: Any) -> float:
+    """Those of a whole run, judging by its start."""
     try:
         with job.walker(state) as walker:
             walker.advance(_TRIAL_WORK)
     except SolverError:
-        return 1  # The real runs will report it.
+        return math.inf  # The real runs will report it.
     warmup, duration = job.request.warmup, job.request.duration
-    share = 1 if walker.is_stuck else min(max((warmup + walker.time) / (warmup + duration), 0), 1)
-    by_time = _TASK_EVENTS * share / (walker.clock["events"] + 1)
-    by_memory = _TASK_BYTES / sum(array.nbytes for array in state)
-    return max(int(min(by_time, by_memory, _MOST_RUNS)), 1)
+    share = 1 if walker.is_stuck else min((warmup + walker.time) / (warmup + duration), 1)
+    return (int(walker.clock["events"]) + 1) / share if share > 0 else math.inf
 
 
 def spool_of(folder: Path, row: int, job: BaseJob) -> Spool:
@@ -102,6 +114,7 @@ class Ensemble:
         stream, *runs = self.replay_of or (point, *(group.rows % self.repeats))
         states.rng[:] = seeded_runs(self.seed, stream, runs)
         together: dict[int, str] = {}
+        sampled: dict[int, Floats] = {}
         queue = list(enumerate(zip(rows, map(type(start), *states), strict=True)))[::-1]
         while queue:
             try:
@@ -115,7 +128,9 @@ class Ensemble:
                         else:  # It was resumed, or its histograms have grown.
                             own = start._make(array[np.newaxis] for array in walker.state)
                             yield _averaged(job, [row], own, [job.stop_reason(walker)])
-                        if self.request.is_recorded or self.request.spikes:
+                        if self._is_briefly_sampled(job):
+                            sampled[row] = np.concatenate(run.rows)
+                        elif self.request.is_recorded or self.request.spikes:
                             yield run.records()
             except SolverError as error:
                 if isinstance(error, MemoryLimitError) or self.spool_folder:  # A file has no gaps.
@@ -125,6 +140,26 @@ class Ensemble:
             if len(chosen) < len(rows):
                 states = start._make(array[chosen] for array in states)
             yield _averaged(job, group.rows[chosen], states, list(together.values()))
+        if sampled:
+            yield _expanded(job, sampled)
+
+    def _is_briefly_sampled(self, job: BaseJob) -> bool:
+        """Whether every run has a small record of the same times, and nothing else of its own."""
+        request = self.request
+        if request.sample_interval is None or request.rtol or request.spikes or self.spool_folder:
+            return False
+        return request.sample_count * job.columns <= _SMALL_RECORD
+
+
+def _expanded(job: BaseJob, records: dict[int, Floats]) -> Block:
+    """Several runs' samples in one go, since labelling each takes longer than a short run."""
+    variables = job.traces.expand(np.concatenate(list(records.values())), "time")
+    shape = len(records), job.request.sample_count
+    times = variables.pop("time")[: shape[1]]
+    for name, item in variables.items():
+        data = item.data.reshape(*shape, *item.shape[1:])
+        variables[name] = xr.Variable(("point", *item.dims), data, item.attrs)
+    return solved(list(records), variables | {"time": times})
 
 
 def _averaged(job: BaseJob, rows: Any, states: Any, stop_reasons: list[str]) -> Block:
@@ -206,6 +241,7 @@ class _Run:
             self.checkpoint.save(f"partial-{self.row}", saved)
 
     def _resume(self, saved: dict[str, Any], fresh: Any) -> Any:
+        saved = self.job.migrated(saved, fresh)
         self.rows, self.spikes = [saved["rows"]], [saved["spikes"]]
         self.row_count, self.spike_count = saved["row_count"], len(saved["spikes"])
         state = type(fresh)(

@@ -48,14 +48,24 @@ class Traces:
     def _voltage_terms(self) -> tuple[NDArray[np.float64], Any, Any]:
         """The kept nodes' potentials: a constant, and matrices for electrons and for signals."""
         model, modes = self.prepared.model, self.prepared.modes
-        nodes, network = self._kept("node", "voltage"), model.electrostatics
         fixed = terminal_voltages(model, modes, np.zeros(len(modes.terminals)))
-        constant = model.potentials(np.zeros(len(model.sites)), fixed)[nodes]
-        return constant, network.per_electron[nodes], network.per_volt[nodes][:, modes.terminals]
+        return self._terms_of(fixed, modes.terminals)
+
+    def _terms_of(self, fixed: Table, moving: Any) -> tuple[NDArray[np.float64], Any, Any]:
+        """`fixed` is [terminal] the voltages, with zero for the `moving` terminals."""
+        model, nodes = self.prepared.model, self._kept("node", "voltage")
+        constant, network = (
+            model.potentials(np.zeros(len(model.sites)), fixed),
+            model.electrostatics,
+        )
+        return constant[nodes], network.per_electron[nodes], network.per_volt[nodes][:, moving]
 
     @cached_property
     def _columns(self) -> dict[int, NDArray[np.int64]]:
         """For each kind of probe, the model's contacts, sites or signals that it is needed for."""
+        return self._common_columns()
+
+    def _common_columns(self) -> dict[int, NDArray[np.int64]]:
         _, per_electron, per_signal = self._voltage_terms
         molecules = self.prepared.model.molecule_sites[self._kept("molecule", "vibrons")]
         sites = np.concatenate([self._kept("site", "electrons"), molecules, per_electron.indices])
@@ -110,13 +120,10 @@ class Traces:
         constant, per_electron, per_signal = self._voltage_terms
         static = constant + (per_electron[:, sites] @ electrons.T).T
         per_signal = per_signal[:, columns[layout.SIGNAL]]
-        molecules = model.molecule_sites[self._kept("molecule", "vibrons")]
         data = {
             "transferred": part[layout.TRANSFERRED].astype(int),
             "electrons": electrons[:, np.searchsorted(sites, self._kept("site", "electrons"))],
-            "vibrons": model.tables.levels["vibrons"][
-                levels[:, np.searchsorted(sites[is_molecule], molecules)]
-            ],
+            "vibrons": self._vibrons(part, levels),
             "voltage": static + (per_signal @ part[layout.SIGNAL].T).T,
         }
         wanted = self.request.traces
@@ -127,13 +134,21 @@ class Traces:
             variables["heat"] = variable((dim, "contact"), heat, "energy", "heat released")
         if "voltage" in wanted and self.request.record_events:
             before = static[:-1] + (per_signal @ part[layout.SIGNAL_BEFORE][1:].T).T
-            variables["voltage_before"] = variable(
-                (dim, "node"), before, "voltage", "potential just before the event"
-            )
+            variables |= shared_variables([dim], voltage_before=before)
         return variables
+
+    def _vibrons(self, part: dict[int, Table], levels: Table) -> NDArray[np.float64]:
+        """`levels` is [row, recorded molecule] their rows in the model's table."""
+        model, sites = self.prepared.model, self._columns[layout.SITE_STATE]
+        recorded = sites[model.site_spectrum[sites] != ISLAND]
+        kept = model.molecule_sites[self._kept("molecule", "vibrons")]
+        return model.tables.levels["vibrons"][levels[:, np.searchsorted(recorded, kept)]]
 
     def time_constants(self) -> xr.Variable:
         """With `voltage` and `voltage_before`, this gives the exact curve between two events."""
+        return shared_variables(time_constant=self._time_constants())["time_constant"]
+
+    def _time_constants(self) -> NDArray[np.float64]:
         modes, per_signal = self.prepared.modes, self._voltage_terms[2]
         terms = (abs(per_signal) @ abs(modes.of_modes)).tocoo()
         decay = modes.decay.copy()
@@ -146,5 +161,4 @@ class Traces:
             has_waves = (abs(per_signal) @ abs(modes.of_waves)).sum(axis=1) > 0
             has_noise = (abs(per_signal) @ abs(self.prepared.noise.of_noises)).sum(axis=1) > 0
             is_single = (fastest <= slowest * (1 + 1e-12)) & ~has_waves & ~has_noise
-            constants = np.where(is_single, 1 / fastest, np.nan)
-        return variable("node", constants, "time", "time constant between events")
+            return np.where(is_single, 1 / fastest, np.nan)

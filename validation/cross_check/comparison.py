@@ -109,8 +109,8 @@ def compare(
     initial : dict, optional
         Where the evolution starts, and which closed set of states to test if there are several.
     approach : {"pauli", "lindblad"}, default "pauli"
-        "lindblad" holds quantum jumps against the density matrix, in current, fano,
-        distributions, heat and evolution.
+        "lindblad" holds quantum jumps against the density matrix, in all quantities but
+        cumulants and conductance.
     lamb_shift : bool, default True
         Whether "lindblad" includes the level shifts that the electrodes cause.
     false_alarm : float, default 1e-3
@@ -251,7 +251,7 @@ def compare_case(case: Case, plan: ComparisonSettings, notes: list[str]) -> list
     if idle and experiment.chain.jump_rate and not experiment.major:
         names = tuple(name for name in names if name not in idle)
         notes.append(f"Left out {', '.join(map(repr, idle))}: electrons only hop to and fro.")
-    hops = correlations.Hops(experiment)
+    hops = correlations.Hops(experiment, experiment.chain.jump_rate, initial=plan.initial)
     tests: dict[str, Callable[[], Iterable[Finding]]] = {
         "current": lambda: averages.currents(experiment),
         "fano": lambda: correlations.fano(experiment),

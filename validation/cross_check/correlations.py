@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -17,7 +18,9 @@ import solvers
 from fcblock import analysis
 from fcblock.analysis.batches import BATCHES
 from fcblock.results import labelling
+from validation.cross_check.case import Case
 from validation.cross_check.experiment import RUNS, WINDOW_IN_MEMORIES, Experiment
+from validation.cross_check.fluctuations import Fluctuation
 from validation.significance import ENOUGH_EVENTS, Finding, Label, measured, optional, untested
 
 _FEWEST_WINDOWS = 512
@@ -120,17 +123,29 @@ def cumulants(experiment: Experiment) -> Iterator[Finding]:
             yield from optional([untested(label, expected, _TOO_SHORT)])
 
 
+class Sampled(Protocol):
+    """An experiment on the stationary state, by rates or by quantum jumps."""
+
+    case: Case
+    duration: float
+    hops: dict[str, Fluctuation]
+    """For each contact to test, that of its hops in either direction."""
+
+    def simulate(self, purpose: str, duration: float, **arguments: Any) -> xr.Dataset: ...
+
+
 class Hops:
     """The quantities that need the time of every hop, from one record that fits in memory."""
 
-    def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.case = experiment, experiment.case
-        most = min(_RECORDED_EVENTS, _RECORDED_NUMBERS / (1 + len(experiment.columns)))
-        self.duration = min(experiment.duration, most / (experiment.chain.jump_rate or 1e-300))
+    def __init__(self, experiment: Sampled, jump_rate: float, **asked: Any) -> None:
+        """`asked` are further arguments of the master equation's solvers."""
+        self.experiment, self.case, self.asked = experiment, experiment.case, asked
+        most = min(_RECORDED_EVENTS, _RECORDED_NUMBERS / (1 + len(experiment.hops)))
+        self.duration = min(experiment.duration, most / (jump_rate or 1e-300))
         self.contacts = [
             name
             for name, hops in experiment.hops.items()
-            if experiment.scatter(hops, self.duration).events >= ENOUGH_EVENTS
+            if hops.scatter(self.duration, RUNS).events >= ENOUGH_EVENTS
         ]
 
     @functools.cached_property
@@ -141,14 +156,13 @@ class Hops:
 
     def _both(self, name: str, **arguments: object) -> tuple[xr.Dataset, xr.Dataset]:
         """The solver's result and the estimate of the same name."""
-        initial = self.experiment.initial
-        expected = self.case.solve(getattr(solvers, name), initial=initial, **arguments)
+        expected = self.case.solve(getattr(solvers, name), **self.asked, **arguments)
         return expected, labelling.reduced_result(getattr(analysis, name)(self.run, **arguments))
 
     def _left_out(self, quantity: str, words: str) -> list[Finding]:
         return optional(
             untested(Label(quantity, f"{words} {name}"), math.nan, _TOO_SHORT)
-            for name in self.experiment.columns
+            for name in self.experiment.hops
             if name not in self.contacts
         )
 

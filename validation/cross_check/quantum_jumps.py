@@ -4,6 +4,8 @@ Errors come from the scatter between independent trajectories, and for the curre
 from the ensemble's cumulants.
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,12 +18,14 @@ import solvers
 from fcblock.errors import InputError, SolverError
 from fcblock.model.dissipators import Approach
 from fcblock.model.initial_state import initial_state
-from fcblock.model.joint_blocks import blocks_within
 from fcblock.results.labelling import reduced_result
 from fcblock.units.kinds import Kind
-from solvers.equations.coherent.generator import Generator
-from solvers.equations.coherent.stationary import Stationary
+from solvers.equations.coherent.island_ranges import stationary_within_ranges
+from solvers.equations.formulation import SteadyRequest
 from validation.cross_check.case import Case
+from validation.cross_check.correlations import Hops
+from validation.cross_check.experiment import RUNS
+from validation.cross_check.fluctuations import Fluctuation
 from validation.significance import (
     ENOUGH_EVENTS,
     Finding,
@@ -34,7 +38,8 @@ from validation.significance import (
     untested,
 )
 
-QUANTITIES = ("current", "fano", "distributions", "heat", "evolution")
+_OF_HOPS = ("noise", "waiting_times", "counting")
+QUANTITIES = ("current", "fano", "distributions", "heat", *_OF_HOPS, "evolution")
 
 _RUNS = 64
 _WANTED_JUMPS = 2e6
@@ -66,41 +71,64 @@ class JumpExperiment:
             solvers.steady_state, cumulants=4, heat=True, joint=False, **self.asked
         )
         model = case.model
-        with np.errstate(all="ignore"):
-            stationary = Stationary(Generator(blocks_within(model), model.numbers, approach))
+        ((_, stationary),) = stationary_within_ranges(
+            model.structure, model.numbers, approach, SteadyRequest()
+        )
+        assert not isinstance(stationary, SolverError)  # `steady_state` has raised that.
         decays = np.sort(-np.linalg.eigvals(stationary.matrix[0]).real)[1:]
         if stationary.leak[0] or not decays.size or decays[0] <= 0:
-            raise SolverError(
-                "The molecule does not forget its start, so no run samples its state."
-            )
+            raise SolverError("The circuit does not forget its start, so no run samples its state.")
         self.memory = float(1 / decays[0])
         """The slowest relaxation time."""
         self.jump_rate = float(stationary.mean(stationary.generator.meters)[0, :2].sum())
-        wanted = max(_WANTED_JUMPS, 2 * ENOUGH_EVENTS * _WINDOW * self.memory * self.jump_rate)
+        # Within a window, far more must pass a contact than the sites can take up or give back.
+        majors = [own for own, is_major in map(self._cumulants, contacts) if is_major]
+        window = _WINDOW * max([self.memory, *(self._swing**2 / own[1] for own in majors)])
+        wanted = max(_WANTED_JUMPS, 2 * ENOUGH_EVENTS * window * self.jump_rate)
         self.duration = duration or min(wanted, events) / max(self.jump_rate, 1e-30 / self.memory)
         self.length = self.duration / _RUNS
-        self.windows = 2 * int(
-            np.clip(self.length / (2 * _WINDOW * self.memory), 2, _MOST_WINDOWS / 2)
-        )
-        self._run: xr.Dataset | None = None
+        self.windows = 2 * int(np.clip(self.length / (2 * window), 2, _MOST_WINDOWS / 2))
+        activities = self.steady.activity.sel(contact=list(contacts)).values.tolist()
+        self.hops = dict(zip(contacts, map(self._hops_at, activities), strict=True))
+        self._record = Hops(self, self.jump_rate, **self.asked)
 
-    @property
+    def _hops_at(self, rate: float) -> Fluctuation:
+        """At worst, the hops within one relaxation time are a single independent event."""
+        renewal = max(self.memory, 1 / rate) if rate > 0 else math.inf
+        return Fluctuation(max(rate, 0), renewal, 0.0, 0.0, self.memory, rate)
+
+    def simulate(
+        self, purpose: str, duration: float, trajectories: int = RUNS, **arguments: Any
+    ) -> xr.Dataset:
+        """Trajectories that last `duration` together."""
+        length, asked = duration / trajectories, {"trajectories": trajectories, **self.asked}
+        warmup = min(_WARMUP * self.memory, length)
+        return self.case.simulate(purpose, length, warmup, **asked, **arguments)
+
+    @functools.cached_property
     def run(self) -> xr.Dataset:
-        if self._run is None:
-            warmup = min(_WARMUP * self.memory, self.length)
-            asked = {"trajectories": _RUNS, "heat": True, "batches": self.windows, **self.asked}
-            self._run = reduced_result(self.case.simulate("jumps", self.length, warmup, **asked))
-        return self._run
+        asked = {"heat": True, "batches": self.windows}
+        return reduced_result(self.simulate("jumps", self.duration, _RUNS, **asked))
 
     def findings(self, name: str) -> list[Finding]:
-        found = list(getattr(self, f"_{name}")())
+        test = getattr(self._record, name) if name in _OF_HOPS else getattr(self, f"_{name}")
+        try:
+            found = list(test())
+        except SolverError as error:  # Such as too many states for this one quantity.
+            return [untested(Label(name, name), math.nan, str(error))]
         if name != "evolution" and self.length < _WARMUP * self.memory:  # The start may still show.
             return [replace(x, z=math.nan, is_conclusive=False, note=_FEW) for x in found]
         return needing_one(found)
 
     def _cumulants(self, contact: str) -> tuple[list[float], bool]:
-        """A contact's, and whether the report needs it."""
-        second = self.steady.cumulant.sel(order=2, contact=list(self.contacts))
+        """A contact's, and whether the report needs it.
+
+        That is judged site by site, as a sensor may carry far more than the molecule beside it.
+        """
+        model = self.case.model
+        device = dict(zip(model.contacts, model.device, strict=True))
+        beside = [name for name in self.contacts if device[name] == device[contact]]
+        second = self.steady.cumulant.sel(order=2, contact=beside)
         own = self.steady.cumulant.sel(contact=contact).values.tolist()
         return own, bool(own[1] > 1e-3 * second.max() and own[1] > 1e-12 * self.jump_rate)
 
@@ -125,7 +153,7 @@ class JumpExperiment:
 
     @property
     def _swing(self) -> float:
-        """How far the molecule's charge may differ between the ends of a run."""
+        """How far the sites' charges may differ between the ends of a run."""
         spread = (
             self.steady.charge_probability
             * (self.steady.electron_number - self.steady.mean_electrons) ** 2
@@ -155,17 +183,18 @@ class JumpExperiment:
             yield predicted(label, second / unit, observed / unit, scatter)
 
     def _distributions(self) -> Iterator[Finding]:
-        probabilities = self.steady.charge_probability[0]
-        visits = self.duration * min(1 / self.memory, self.jump_rate)
-        for electrons, p in zip(
-            probabilities.electron_number.values, probabilities.values, strict=True
-        ):
+        steady, visits = self.steady, self.duration * min(1 / self.memory, self.jump_rate)
+        for site, electrons in itertools.product(steady.site.values, steady.electron_number.values):
+            where = {"site": site, "electron_number": electrons}
+            p = steady.charge_probability.sel(where).item()
             if visits * p * (1 - p) > ENOUGH_EVENTS:
-                yield self._mean(
-                    "charge_probability", "number", visits * p, electron_number=electrons
-                )
-        if (vibrons := self.steady.mean_vibrons.item()) > 0:
-            yield from optional([self._mean("mean_vibrons", "number", visits * min(vibrons, 1))])
+                yield self._mean("charge_probability", "number", visits * p, **where)
+        for name, vibrons in zip(steady.molecule.values, steady.mean_vibrons.values, strict=True):
+            if vibrons > 0:
+                events = visits * min(vibrons, 1)
+                yield from optional([self._mean("mean_vibrons", "number", events, molecule=name)])
+        for name in steady.observable.values if "expectation" in steady else ():
+            yield from optional([self._mean("expectation", "number", visits, observable=name)])
 
     def _heat(self) -> Iterator[Finding]:
         for contact in self.contacts:
@@ -176,15 +205,15 @@ class JumpExperiment:
         label = Label(name, " ".join([name.replace("_", " "), *map(str, where.values())]), kind)
         events = min(events, self.duration / self.memory)
         rounding = 1e-12 * self.jump_rate * self.case.model.kT * (kind == "power")
-        return _student(
-            label, self.steady[name].sel(where).item(), self.run[name].sel(where), events, rounding
-        )
+        # An island's charge that no run has reached is missing from the result.
+        observed = self.run[name].reindex({dim: [x] for dim, x in where.items()}, fill_value=0)
+        return _student(label, self.steady[name].sel(where).item(), observed, events, rounding)
 
     def _evolution(self) -> Iterator[Finding]:
         """From one level, for the time of a few jumps, in which coherences build up."""
         case, model = self.case, self.case.model
         start = case.as_initial(initial_state(model, model.source_voltage.constant, self.initial))
-        step = min(self.memory, 1.5 / model.strength.max()) / 2
+        step = min(self.memory, 1.5 / (model.strength[~model.is_junction].max() or 1)) / 2
         times = step * np.arange(_TIMES + 1)
         path = case.solve(
             solvers.evolve, times=case.argument(times, "time"), initial=start, **self.asked

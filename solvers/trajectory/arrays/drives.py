@@ -4,12 +4,8 @@ import math
 
 from fcblock.jit.subroutine import inlined, subroutine
 from solvers.trajectory.arrays.layout import Plan, State
+from solvers.trajectory.kernel.bookkeeping import kernel_time
 from solvers.trajectory.kernel.layout import Row
-
-
-@inlined
-def kernel_time(clock: Row, time: float) -> float:
-    return (time - clock.origin) - clock.origin_rest
 
 
 @inlined

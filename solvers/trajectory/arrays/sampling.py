@@ -25,6 +25,7 @@ from solvers.trajectory.arrays.drives import begin_stretch, driven_drop
 from solvers.trajectory.arrays.layout import Plan, Scratch, State
 from solvers.trajectory.arrays.recording import make_stop, next_stop, write_row
 from solvers.trajectory.arrays.tiles import TILE, pick_in_tile
+from solvers.trajectory.kernel.bookkeeping import shift_origin
 from solvers.trajectory.kernel.layout import BAD_RATE, RUNNING, Row
 from solvers.trajectory.kernel.rng import (
     Words,
@@ -182,10 +183,8 @@ def _draw_wait(state: State, scratch: Scratch) -> None:
     clock, bounds = state.clock[0], state.bounds[0]
     rate = _total_weight(scratch) * _quantum(bounds)
     if clock.now * rate > _RESOLVED:
-        shift, origin = clock.now, clock.origin + clock.now
-        absorbed = origin - clock.origin  # The sum's rounding error is kept in `origin_rest`.
-        clock.origin_rest += (clock.origin - (origin - absorbed)) + (shift - absorbed)
-        clock.origin, clock.now = origin, 0.0
+        shift, clock.now = clock.now, 0.0
+        shift_origin(clock, shift)
         bounds.horizon -= shift
         bounds.stretch_start -= shift
         for site in state.sites:

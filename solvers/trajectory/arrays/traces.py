@@ -63,11 +63,8 @@ class ArrayTraces(Traces):
         if "voltage" in wanted and self.request.record_events:
             first = static[:1] if previous is None else [previous[bounds[-2] :]]
             before = np.concatenate([first, static])[:-1] + driven
-            variables["voltage_before"] = variable(
-                (dim, "node"), before, "voltage", "potential just before the event"
-            )
+            variables |= shared_variables([dim], voltage_before=before)
         return variables
 
-    def time_constants(self) -> xr.Variable:
-        constants = np.where(self._per_shape.any(axis=0), np.nan, np.inf)
-        return variable("node", constants, "time", "time constant between events")
+    def _time_constants(self) -> NDArray[np.float64]:
+        return np.where(self._per_shape.any(axis=0), np.nan, np.inf)

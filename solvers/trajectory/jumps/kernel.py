@@ -5,129 +5,82 @@ without steps, and the time of the next jump is the root of one equation.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fcblock.jit import inline, lean
-from solvers.linear.types import Floats, Integers
-from solvers.trajectory.kernel.rng import exponential, uniform
-
-Complexes = NDArray[np.complex128]
-
-CLOCK = np.dtype(
-    [
-        ("now", "f8"),
-        ("since", "f8"),  # The time of the last jump.
-        ("wait", "f8"),  # From then to the next one. Negative until it is drawn.
-        ("block", "i8"),
-        ("batch", "i8"),  # Batch 0 is the warm-up.
-        ("sample", "i8"),
-        ("events", "i8"),
-    ],
-    align=True,
+from fcblock.jit import lean
+from fcblock.jit.pointer import pointer_to
+from fcblock.jit.subroutine import at, inlined, subroutine
+from solvers.trajectory.jumps.layout import VIBRONS, Plan, Scratch, State, Tables
+from solvers.trajectory.kernel import bookkeeping
+from solvers.trajectory.kernel.layout import BAD_RATE, NONE, RUNNING, WINDOW_FULL, Row, Table
+from solvers.trajectory.kernel.rng import (
+    exponential,
+    next_uniform,
+    read_words,
+    uniform,
+    write_words,
 )
+
 _TOLERANCE = 1e-5  # Of the last step of Newton's method, which leaves about its square.
 
 
-class Tables(NamedTuple):
-    """One molecule at one point. Matrices are padded to the size of the largest block."""
-
-    size: Integers
-    """[block]"""
-    electrons: Floats
-    """[block]"""
-    level: Integers
-    """[block, row]"""
-    vibrons: Floats
-    """[block, row]"""
-    observables: Complexes
-    """[block, observable, row, row]"""
-    growth: Complexes
-    """[block, mode] Each mode goes as exp(growth · t). The first does not oscillate."""
-    modes: Complexes
-    """[block, row, mode]"""
-    inverse: Complexes
-    """[block, mode, row]"""
-    first: Integers
-    """[block + 1] Where its jump operators start."""
-    final: Integers
-    """[operator] A block."""
-    contact: Integers
-    """[operator] Unused for a bath, whose direction is 0."""
-    direction: Integers
-    operators: Complexes
-    """[operator, f, i]"""
-    costs: Floats
-    """[operator, f, i]"""
-
-
-class Schedule(NamedTuple):
-    edges: Floats
-    """[batch] When each ends."""
-    interval: float
-    samples: int
-    record_events: bool
-    has_ladder: bool
-    """Whether the rows within a block are worth telling apart."""
-
-
-class State(NamedTuple):
-    clock: NDArray[np.void]
-    rng: NDArray[np.uint64]
-    weights: Complexes
-    """[mode] The state just after the last jump, of norm one."""
-    counts: Floats
-    """[batch, 3, contact] The charge transferred, the heat and the hops in each batch."""
-    dwell: Floats
-    """[batch, level] And after the levels, the integral of each observable."""
-    totals: Floats
-    """[2, contact] The charge and the heat since time zero."""
-
-
-@inline
+@inlined
 def _square(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
-@inline
-def _evolve(
-    tables: Tables, block: int, weights: Complexes, elapsed: float, work: Complexes
-) -> tuple[float, float]:
-    """Put the state into work[0]. Returns its squared norm, and the rate at which that falls."""
-    size, norm, loss = tables.size[block], 0.0, 0.0
+@inlined
+def _overlap(a: complex, b: complex) -> float:
+    return a.real * b.real + a.imag * b.imag
+
+
+@inlined
+def _decompose(tables: Tables, state: State, scratch: Scratch, block: Row) -> None:
+    inverse, size = tables.inverse, block.size
     for mode in range(size):
-        power = tables.growth[block, mode] * elapsed
-        turn = complex(math.cos(power.imag), math.sin(power.imag)) if mode else 1 + 0j
-        work[1, mode] = weights[mode] * turn * math.exp(power.real)
-        work[2, mode] = work[1, mode] * tables.growth[block, mode]
+        value = 0j
+        for row in range(size):
+            value += at(inverse, block.square + mode * size + row) * state.vector[row]
+        scratch.weights[mode] = value
+
+
+@inlined
+def _evolve(tables: Tables, scratch: Scratch, block: Row, elapsed: float) -> tuple[float, float]:
+    """Fill in `evolved`. Returns its squared norm, and the rate at which that falls."""
+    growth, modes = tables.growth, tables.modes
+    size, first, terms, norm, loss = block.size, block.square, scratch.terms, 0.0, 0.0
+    for mode in range(size):
+        rate = at(growth, block.rows + mode)
+        angle = rate.imag * elapsed
+        turn = complex(math.cos(angle), math.sin(angle)) if mode else 1 + 0j
+        terms[0, mode] = scratch.weights[mode] * turn * math.exp(rate.real * elapsed)
+        terms[1, mode] = terms[0, mode] * rate
     for row in range(size):
         value = slope = 0j
         for mode in range(size):
-            value += tables.modes[block, row, mode] * work[1, mode]
-            slope += tables.modes[block, row, mode] * work[2, mode]
-        work[0, row] = value
+            element = at(modes, first + row * size + mode)
+            value += element * terms[0, mode]
+            slope += element * terms[1, mode]
+        scratch.evolved[row] = value
         norm += _square(value)
-        loss -= 2 * (value.real * slope.real + value.imag * slope.imag)
+        loss -= 2 * _overlap(value, slope)
     return norm, loss
 
 
-@inline
-def _wait(
-    tables: Tables, block: int, weights: Complexes, target: float, horizon: float, work: Complexes
-) -> float:
+@inlined
+def _wait(tables: Tables, scratch: Scratch, block: Row, target: float, horizon: float) -> float:
     """When the squared norm has fallen to exp(−target), or infinity if not within `horizon`."""
-    rate = total = 0.0
-    for mode in range(tables.size[block]):
-        rate -= 2 * tables.growth[block, mode].real * _square(weights[mode])
-        total += _square(weights[mode])
-    if tables.size[block] == 1 or not rate > 0:
+    growth, rate, total = tables.growth, 0.0, 0.0
+    for mode in range(block.size):
+        rate -= 2 * at(growth, block.rows + mode).real * _square(scratch.weights[mode])
+        total += _square(scratch.weights[mode])
+    if block.size == 1 or not rate > 0:
         return target * total / rate if rate > 0 else math.inf
     low, high, time = 0.0, math.inf, min(target * total / rate, horizon)
     step = earlier = math.inf
     while True:  # Newton's method, or bisection wherever that is not converging.
-        norm, loss = _evolve(tables, block, weights, time, work)
+        norm, loss = _evolve(tables, scratch, block, time)
         excess = -math.log(norm) - target
         if excess < 0 and time == horizon:
             return math.inf
@@ -144,128 +97,177 @@ def _wait(
         earlier, step, time = step, abs(guess - time), guess
 
 
-@inline
-def _jump(
-    tables: Tables, block: int, state: State, work: Complexes, chances: Floats
-) -> tuple[int, float]:
-    """Apply an operator to work[0], chosen by its rate. Returns it, and the heat released."""
-    first, end, size, total = tables.first[block], tables.first[block + 1], tables.size[block], 0.0
-    for k in range(first, end):
-        for f in range(tables.size[tables.final[k]]):
-            value = 0j
-            for i in range(size):
-                value += tables.operators[k, f, i] * work[0, i]
+@inlined
+def _choose(tables: Tables, scratch: Scratch, block: Row, share: float) -> int:
+    """The operator at this share of the total rate out of `evolved`, or NONE if there is none."""
+    size, evolved, total = block.size, scratch.evolved, 0.0
+    for index in range(block.operators_end - block.operators):
+        operator = at(tables.operators, block.operators + index)
+        for final in range(operator.size):
+            value, first = 0j, operator.matrix + final * size
+            for initial in range(size):
+                value += at(tables.amplitudes, first + initial) * evolved[initial]
             total += _square(value)
-        chances[k] = total
-    chosen, drawn = first, uniform(state.rng) * total
-    while chosen < end - 1 and chances[chosen] <= drawn:
-        chosen += 1
-    final, norm, heat = tables.final[chosen], 0.0, 0.0
-    for f in range(tables.size[final]):
+        scratch.chances[index] = total
+    for index in range(block.operators_end - block.operators):
+        if share * total < scratch.chances[index]:
+            return block.operators + index
+    return NONE
+
+
+@inlined
+def _apply(tables: Tables, state: State, scratch: Scratch, block: Row, operator: Row) -> float:
+    """Act on `evolved`, to give the new state. Returns the heat released."""
+    size, norm, heat = block.size, 0.0, 0.0
+    for final in range(operator.size):
         value = paid = 0j
-        for i in range(size):
-            term = tables.operators[chosen, f, i] * work[0, i]
+        for initial in range(size):
+            element = operator.matrix + final * size + initial
+            term = at(tables.amplitudes, element) * scratch.evolved[initial]
             value += term
-            paid += term * tables.costs[chosen, f, i]
-        work[1, f] = value
+            paid += term * at(tables.costs, element)
+        state.vector[final] = value
         norm += _square(value)
-        heat -= value.real * paid.real + value.imag * paid.imag
+        heat -= _overlap(value, paid)
     scale = 1 / math.sqrt(norm)
-    for mode in range(tables.size[final]):
-        value = 0j
-        for f in range(tables.size[final]):
-            value += tables.inverse[final, mode, f] * work[1, f]
-        state.weights[mode] = value * scale
-    return chosen, heat / norm
+    for final in range(operator.size):
+        state.vector[final] *= scale
+    return heat / norm
 
 
-@lean
-def _write_row(tables: Tables, state: State, time: float, row: Floats, work: Complexes) -> None:
-    """The time, the electrons, the mean vibrons, and then the totals."""
-    clock, vibrons = state.clock[0], 0.0
-    norm, _ = _evolve(tables, clock.block, state.weights, time - clock.since, work)
-    for index in range(tables.size[clock.block]):
-        vibrons += tables.vibrons[clock.block, index] * _square(work[0, index]) / norm
-    row[0], row[1], row[2] = time, tables.electrons[clock.block], vibrons
-    contacts = state.totals.shape[1]
-    for index in range(2 * contacts):
-        row[3 + index] = state.totals[index // contacts, index % contacts]
+@inlined
+def _enter(plan: Plan, tables: Tables, state: State, scratch: Scratch, slot: int) -> None:
+    clock, first = state.clock[0], np.uint64(at(tables.blocks, slot).rows)
+    scratch.place[0].slot = slot
+    for index in range(len(state.sites)):
+        site, kind = state.sites[index], plan.sites[index]
+        site.state = tables.states[first, index]
+        state.key[index] = tables.keys[np.uint64(slot), index]
+        if kind.first_level == NONE and abs(site.state - kind.start) >= clock.island_window:
+            clock.status = WINDOW_FULL
 
 
-@inline
-def _integrate_observables(
-    tables: Tables, block: int, vector: Complexes, weight: float, dwell: Floats
+@inlined
+def _jump(plan: Plan, tables: Tables, state: State, scratch: Scratch, block: Row) -> None:
+    """Make the jump that is due. If its end has no slot, leave the state as it is."""
+    clock = state.clock[0]
+    if block.size > 1:
+        _evolve(tables, scratch, block, clock.due)
+    else:
+        scratch.evolved[0] = 1
+    share, words = next_uniform(read_words(state.rng))
+    chosen = _choose(tables, scratch, block, share)
+    if chosen == NONE:
+        clock.status = BAD_RATE
+        return
+    operator = at(tables.operators, chosen)
+    if operator.final == NONE:
+        scratch.place[0].wanted = chosen
+        return
+    write_words(state.rng, words)
+    heat = _apply(tables, state, scratch, block, operator)
+    _enter(plan, tables, state, scratch, operator.final)
+    bookkeeping.shift_origin(clock, clock.due)
+    clock.now, clock.due = 0.0, -1.0
+    clock.events += 1
+    if operator.move != NONE:
+        state.hops[np.uint64(operator.move)] += 1
+        state.heat[np.uint64(operator.move >> 1)] += heat
+    if plan.settings[0].record_events and clock.batch > 0:
+        _write_row(plan, tables, state, scratch, clock.origin + clock.origin_rest, state.vector)
+
+
+@inlined
+def _stay(plan: Plan, tables: Tables, state: State, scratch: Scratch, until: float) -> None:
+    """Add the time from now `until` then to the averages."""
+    clock, block = state.clock[0], at(tables.blocks, scratch.place[0].slot)
+    span, by_rows, norm = until - clock.now, plan.settings[0].tells_rows_apart, 1.0
+    if by_rows:  # The state at one random instant gives the time average without bias.
+        norm = _evolve(tables, scratch, block, clock.now + uniform(state.rng) * span)[0]
+    for index in range(len(state.sites)):
+        site = state.sites[index]
+        if not by_rows or plan.sites[index].first_level == NONE:
+            state.dwell[np.uint64(site.histogram + site.state)] += span
+            continue
+        for row in range(block.size):
+            level = tables.states[np.uint64(block.rows + row), index]
+            share = _square(scratch.evolved[row]) / norm
+            state.dwell[np.uint64(site.histogram + level)] += span * share
+    for index in range(len(state.expected)):
+        state.expected[index] += span * _expectation(tables, scratch, block, index) / norm
+    clock.now = until
+
+
+@subroutine
+def _expectation(tables: Tables, scratch: Scratch, block: Row, index: int) -> float:
+    vector, total = scratch.evolved, 0.0
+    for row in range(block.size):
+        value, first = 0j, block.square + row * block.size
+        for column in range(block.size):
+            value += tables.observables[first + column, index] * vector[column]
+        total += _overlap(vector[row], value)
+    return total
+
+
+@subroutine
+def _write_row(
+    plan: Plan, tables: Tables, state: State, scratch: Scratch, label: float, vector: Table
 ) -> None:
-    count = tables.observables.shape[1]
-    for index in range(count):
-        for a in range(tables.size[block]):
-            for b in range(tables.size[block]):
-                term = vector[a].conjugate() * tables.observables[block, index, a, b] * vector[b]
-                dwell[len(dwell) - count + index] += weight * term.real
+    """Record the probes under the user's time `label`, with the molecules in the state `vector`."""
+    clock, block = state.clock[0], tables.blocks[scratch.place[0].slot]
+    for column, probe in enumerate(plan.probes):
+        if probe.kind == VIBRONS:
+            first, vibrons, norm = plan.sites[probe.index].first_level, 0.0, 0.0
+            for row in range(block.size):
+                level = plan.levels[first + tables.states[block.rows + row, probe.index]]
+                vibrons += level.vibrons * _square(vector[row])
+                norm += _square(vector[row])
+            scratch.rows[clock.rows, 1 + column] = vibrons / norm
+        else:
+            scratch.rows[clock.rows, 1 + column] = bookkeeping.common_probe(state, probe)
+    bookkeeping.close_row(clock, scratch.rows, label)
+
+
+@subroutine
+def _end_batch(plan: Plan, state: State) -> None:
+    if state.clock[0].batch == 0:
+        bookkeeping.forget_warmup(state)
+        for index in range(len(state.expected)):
+            state.expected[index] = 0.0
+    for index, site in enumerate(state.sites):
+        site.since = state.clock[0].now  # `dwell` is up to date.
+        bookkeeping.total_site(state, index, plan.sites[index], plan.levels)
+    for index, expected in enumerate(state.expected):
+        bookkeeping.total_integral(state, index, expected)
+    bookkeeping.close_batch(state)
 
 
 @lean
-def advance(
-    tables: Tables,
-    plan: Schedule,
-    state: State,
-    budget: int,
-    rows: Floats,
-    work: Complexes,
-    chances: Floats,
-) -> int:
-    """Go on for `budget` jumps, or until the run ends or `rows` is full. Returns its filling."""
-    clock, written = state.clock[0], 0
-    for _ in range(budget):
-        if clock.batch == len(plan.edges):
-            break
-        block, edge = clock.block, plan.edges[clock.batch]
-        if clock.wait < 0:
-            horizon = plan.edges[-1] - clock.since
-            clock.wait = _wait(tables, block, state.weights, exponential(state.rng), horizon, work)
-        until = min(clock.since + clock.wait, edge)
-        while clock.sample < plan.samples and written < len(rows):
-            time = min(clock.sample * plan.interval, plan.edges[-1])
-            if time > until:
-                break
-            _write_row(tables, state, time, rows[written], work)
-            clock.sample, written = clock.sample + 1, written + 1
-        if written == len(rows):
-            break
-
-        span = until - clock.now
-        if plan.has_ladder:  # The state at one random instant gives the time average without bias.
-            elapsed = clock.now - clock.since + uniform(state.rng) * span
-            norm, _loss = _evolve(tables, block, state.weights, elapsed, work)
-            for row in range(tables.size[block]):
-                state.dwell[clock.batch, tables.level[block, row]] += (
-                    span * _square(work[0, row]) / norm
-                )
-            _integrate_observables(tables, block, work[0], span / norm, state.dwell[clock.batch])
+def advance(arrays: tuple[Plan, Tables, State, Scratch], work: int) -> None:
+    """Run until the status changes, for about `work`, or until an operator is `wanted`."""
+    plan, tables = pointer_to(arrays[0]), pointer_to(arrays[1])
+    state, scratch = pointer_to(arrays[2]), pointer_to(arrays[3])
+    clock, place, has_jumped = state.clock[0], scratch.place[0], True
+    clock.work = 0
+    while clock.status == RUNNING and clock.work < work and place.wanted == NONE:
+        block = at(tables.blocks, place.slot)
+        clock.work += 20 + block.size**2
+        if has_jumped:
+            _decompose(tables, state, scratch, block)
+        if clock.due < 0:
+            horizon = max(bookkeeping.kernel_time(clock, clock.duration), 0.0)
+            clock.due = _wait(tables, scratch, block, exponential(state.rng), horizon)
+        batch, sample = bookkeeping.due_times(state)
+        stop = max(bookkeeping.kernel_time(clock, min(batch, sample)), clock.now)
+        has_jumped = clock.due < stop
+        # A jump that had to wait for the tables has been counted up to, and must draw no more.
+        if clock.now < clock.due if has_jumped else batch < sample:
+            _stay(plan, tables, state, scratch, min(clock.due, stop))
+        if has_jumped:
+            _jump(plan, tables, state, scratch, block)
+        elif batch < sample:
+            _end_batch(plan, state)
         else:
-            state.dwell[clock.batch, tables.level[block, 0]] += span
-        clock.now = until
-        if until == edge:
-            clock.batch += 1
-            continue
-
-        if tables.size[block] > 1:
-            _evolve(tables, block, state.weights, clock.wait, work)
-        else:
-            work[0, 0] = 1
-        chosen, heat = _jump(tables, block, state, work, chances)
-        clock.block, clock.since, clock.wait = tables.final[chosen], until, -1.0
-        if clock.batch == 0:
-            continue
-        clock.events += 1
-        contact, direction = tables.contact[chosen], tables.direction[chosen]
-        if direction:
-            state.counts[clock.batch, 0, contact] += direction
-            state.counts[clock.batch, 1, contact] += heat
-            state.counts[clock.batch, 2, contact] += 1
-            state.totals[0, contact] += direction
-            state.totals[1, contact] += heat
-        if plan.record_events:
-            _write_row(tables, state, until, rows[written], work)
-            written += 1
-    return written
+            _evolve(tables, scratch, block, stop)
+            _write_row(plan, tables, state, scratch, sample, scratch.evolved)
+            clock.sample += 1

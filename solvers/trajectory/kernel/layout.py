@@ -178,7 +178,7 @@ class State(NamedTuple):
     omitted: Table
     """[site] How often a negative cotunnelling rate would have fired."""
     totals: Table
-    """[batch, quantity] Running totals at the batches' ends; see `recording`."""
+    """[batch, quantity] Running totals at the batches' ends; see `bookkeeping`."""
 
 
 # `contact` and `site` count within the block. A junction has no channel, and a bath no contact.

@@ -87,23 +87,63 @@ def test_records_replays_and_workers_agree():
     assert analysis.waiting_times(again, times=[10, 100]).mean_waiting_time.notnull().all()
 
 
-def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
-    from solvers.trajectory.jumps import job as jumps
+def test_rtol_stops_a_run_once_its_current_is_known():
+    asked = {"approach": "lindblad", "duration": 1e15, "rtol": 0.01, "contacts": "m.L", "seed": 5}
+    run = solvers.simulate(spin_valve(), record="events", **asked).sel(contact="m.L")
+    exact = solvers.steady_state(spin_valve(), approach="lindblad").current.sel(contact="m.L")
+    assert run.stop_reason == "rtol"
+    assert 0.002 < run.current_error / abs(run.current) <= 0.01
+    assert abs(run.current - exact) < SIGMAS * run.current_error
+    assert run.time[-1] == run.duration
+    assert run.transferred[-1] / run.duration == run.current
 
-    monkeypatch.setattr(jumps, "_SLICE_WORK", 1e3)
-    asked = {"approach": "lindblad", "duration": 1e5, "seed": 5, "record": "events"}
-    with pytest.raises(fcblock.SolverError, match="memory_limit"):
-        solvers.simulate(spin_valve(), checkpoint=tmp_path, memory_limit=2e4, **asked)
-    assert (tmp_path / "partial-0.npz").exists()
-    resumed = solvers.simulate(spin_valve(), checkpoint=tmp_path, **asked)
-    xr.testing.assert_equal(resumed, solvers.simulate(spin_valve(), **asked))
+
+@pytest.mark.parametrize("record", ["events", 300])
+@pytest.mark.filterwarnings("ignore::fcblock.AccuracyWarning")
+def test_a_stream_and_a_selection_hold_the_same_record(tmp_path, record):
+    asked = {"approach": "lindblad", "lamb_shift": False, "duration": 3e3, "seed": 6}
+    asked |= {"record": record, "trajectories": 3}
+    whole = solvers.simulate(everything_at_once(), heat=True, **asked)
+    with solvers.simulate(
+        everything_at_once(), heat=True, stream=tmp_path / "a.nc", **asked
+    ) as run:
+        xr.testing.assert_equal(run[list(whole)].load(), whole)
+    part = solvers.simulate(everything_at_once(), variables="vibrons", select="m", **asked)
+    assert "electrons" not in part
+    xr.testing.assert_equal(part.vibrons, whole.vibrons)
+
+
+@pytest.mark.filterwarnings("ignore::fcblock.AccuracyWarning")
+def test_the_recorded_vibrons_are_the_mean_of_the_superposition():
+    asked = {"approach": "lindblad", "lamb_shift": False, "duration": 2e5, "seed": 7}
+    run = solvers.simulate(everything_at_once(), record=5, **asked)
+    assert (abs(run.vibrons - run.vibrons.round()) > 0.01).mean() > 0.1
+    assert abs(run.vibrons.mean() - run.mean_vibrons) < 2 * run.mean_vibrons_error
+
+
+def test_a_short_wait_is_resolved_after_a_very_long_one():
+    """The level lies 46 kT above both electrodes, so it is filled once in 1e20 lifetimes."""
+    circuit = junction(fcblock.molecules.Orbital(level=46, spinless=True), bias=0)
+    run = solvers.simulate(circuit, approach="lindblad", duration=1e25, seed=8)
+    assert run.events > 1000
+    assert abs(run.mean_electrons * np.exp(46) - 1) < SIGMAS * np.sqrt(4 / run.events)
+
+
+@pytest.mark.filterwarnings("ignore::fcblock.ValidityWarning")
+def test_a_point_that_cannot_be_tabulated_fails_alone():
+    circuit = junction(fcblock.molecules.Orbital(charging=30), kT=0)
+    with pytest.warns(fcblock.AccuracyWarning, match="Lamb shift is infinite"):
+        run = solvers.simulate(
+            circuit, params={"bias": [0, 5]}, approach="lindblad", duration=1e3, trajectories=2
+        )
+    assert (run.status == "ok").values.tolist() == [[False] * 2, [True] * 2]
 
 
 @pytest.mark.parametrize(
     ("voltage", "asked", "message"),
     [
         (1, {"approach": "redfield"}, "no quantum jumps"),
-        (1, {"approach": "lindblad", "rtol": 0.1}, "with .* rtol"),
+        (1, {"approach": "lindblad", "rates": "frozen"}, "with .*frozen"),
         (waveforms.Sine(amplitude=1, frequency=1), {"approach": "lindblad"}, "constant voltages"),
     ],
 )
