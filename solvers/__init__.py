@@ -35,7 +35,8 @@ def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'solvers' has no attribute {name!r}")
     path = _MODULE_OF[name]
-    return getattr(importlib.import_module(path if "." in path else f"solvers.api.{path}"), name)
+    module = importlib.import_module(path if "." in path else f"solvers.api.{path}")
+    return globals().setdefault(name, getattr(module, name))
 
 
 def __dir__() -> list[str]:

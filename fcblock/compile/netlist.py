@@ -52,7 +52,7 @@ def flatten(circuit: Circuit, params: Mapping[str, Value] | None = None) -> Netl
         raise InputError(
             f"Expected a Circuit, but got {circuit!r}. Call a preset, or use fcblock.load."
         )
-    if _extent(circuit, {}, 0)[0] > MAX_ELEMENTS:
+    if circuit.contents.derived(_element_count) > MAX_ELEMENTS:
         raise InputError(f"The circuit has more than {MAX_ELEMENTS:,} elements. Make it smaller.")
     overrides: _Overrides = {name: (value, None) for name, value in (params or {}).items()}
     scope = Scope(circuit.parameters, overrides, circuit.contents.derived(scales_of))
@@ -70,6 +70,10 @@ def written_parameters(circuit: Circuit, name: object) -> dict[str, Value]:
             inner = written_parameters(sub.circuit, str(name).removeprefix(prefix))
             written |= {prefix + key: value for key, value in {**inner, **sub.params}.items()}
     return written
+
+
+def _element_count(circuit: Circuit) -> int:
+    return _extent(circuit, {}, 0)[0]
 
 
 def _extent(circuit: Circuit, known: dict[int, tuple[int, int]], depth: int) -> tuple[int, int]:

@@ -5,8 +5,9 @@ Repeated calls give results of one layout, so a blank Dataset is made once and t
 
 import functools
 import io
+import itertools
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,12 +30,14 @@ def assembled(arrays: Mapping[Any, Array], coordinates: Sequence[Any], attrs: An
     is_large = any(x.data.size > _MAX_BLANK_SIZE for x in arrays.values())
     if is_large or any(x.dtype.hasobject for x in labels.values()):
         return _constructed(dict(arrays), coordinates, attrs)
-    blank = _blank(
+    layout = (
         tuple((name, x.dims, x.data.shape) for name, x in arrays.items()),
         tuple((name, x.dtype.str, x.tobytes()) for name, x in labels.items()),
         tuple(coordinates),
     )
-    result = _Copier(*blank).load()
+    if next(_counter(layout)) == 0:  # A blank does not pay for a layout that comes only once.
+        return _constructed(dict(arrays), coordinates, attrs)
+    result = _Copier(*_blank(*layout)).load()
     for name, item in result.variables.items():
         item.attrs = arrays[name].attrs
         if name not in labels:
@@ -49,8 +52,13 @@ def _constructed(variables: dict[Any, Any], coordinates: Sequence[Any], attrs: A
 
 
 @functools.lru_cache(maxsize=64)
+def _counter(_: Hashable) -> Iterator[int]:
+    return itertools.count()
+
+
+@functools.lru_cache(maxsize=64)
 def _blank(
-    layout: tuple[tuple[Any, Any, tuple[int, ...]], ...],
+    shapes: tuple[tuple[Any, Any, tuple[int, ...]], ...],
     labels: tuple[tuple[Any, str, bytes], ...],
     coordinates: tuple[Any, ...],
 ) -> tuple[bytes, list[Any]]:
@@ -58,7 +66,7 @@ def _blank(
 
     Unpickling is the fastest deep copy of all but the indexes, which are therefore left out.
     """
-    variables = {name: (dims, np.zeros(shape, bool)) for name, dims, shape in layout}
+    variables = {name: (dims, np.zeros(shape, bool)) for name, dims, shape in shapes}
     variables |= {name: (name, np.frombuffer(content, dtype)) for name, dtype, content in labels}
     blank = _constructed(variables, coordinates, None)
     indexes = list(blank.indexes.values())

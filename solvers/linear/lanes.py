@@ -5,6 +5,7 @@ LLVM splits the vectors to fit the processor. A complex array is read as the num
 which cannot underflow, so one kernel compiles for both kinds.
 """
 
+import ctypes
 import math
 import operator
 import platform
@@ -185,5 +186,5 @@ def empty_lanes(shape: tuple[int, ...], dtype: np.dtype) -> NDArray[Any]:
     """[*shape, lane], aligned with the cache lines."""
     size = math.prod(shape) * LANES * dtype.itemsize
     memory = np.empty(size + 64, dtype=np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(*shape, LANES)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(memory))  # type: ignore[arg-type]
+    return np.ndarray((*shape, LANES), dtype, memory, -address % 64)

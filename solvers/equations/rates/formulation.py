@@ -58,7 +58,7 @@ class Rates(Formulation):
         if states > 30_000:
             return 1
         slow = any(spectrum.virtual for spectrum in model.spectra)
-        return int(np.clip(_TASK_WORK / states**2, 8, 64 if slow else _MAX_TASK)) // 8 * 8
+        return int(min(max(_TASK_WORK / states**2, 8), 64 if slow else _MAX_TASK)) // 8 * 8
 
     def stationary_states(self, group: Group, request: SteadyRequest) -> Iterator[Block]:
         request = dataclasses.replace(request, every_class=True)

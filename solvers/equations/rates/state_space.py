@@ -1,5 +1,6 @@
 """Choose the states of the master equation: each island's range and each molecule's levels."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fcblock.errors import InputError
+from fcblock.memo import remembered
 from fcblock.model.initial_state import MAX_ISLAND_ELECTRONS
 from fcblock.model.numbers import Numbers, times
 from fcblock.model.structure import ISLAND, Structure
@@ -87,11 +89,53 @@ def choose_values(
     ends = response * fewest, response * most
     least = np.append((applied + np.minimum(*ends).sum(axis=2)).min(axis=0), 0)
     greatest = np.append((applied + np.maximum(*ends).sum(axis=2)).max(axis=0), 0)
+    gaps = _rough_gaps(numbers, max(-least.min(), greatest.max()))
     for site in model.molecule_sites:
-        values[site] = _live_levels(
-            model, numbers, site, least, greatest, (keep or {}).get(site, ())
-        )
+        kept = (keep or {}).get(site, ())
+        clear = None if len(kept) else _clear_levels(model, int(site), *gaps)
+        if clear is None:
+            values[site] = _live_levels(model, numbers, site, least, greatest, kept)
+        else:
+            values[site] = clear.copy()
     return values
+
+
+def _rough_gaps(numbers: Numbers, largest_drop: float) -> list[float]:
+    """Three gaps: hops below the first are sure, below the second possible, above the third not.
+
+    They are rounded to powers of two on the safe side, so that nearby voltages give the same.
+    """
+    laws = numbers.laws.rows.take(numbers.law)
+    slack = largest_drop + abs(numbers.matrix("interaction")).max() + 1e-6
+    closed, sure = laws["closed_above"], laws["open_below"].min(initial=0) - slack
+    lowest, highest = closed.min() - slack, closed.max(initial=0) + slack
+    lowest = _power_above(min(lowest, 1e299)) / 2 if lowest > 0 else 0
+    return [-_power_above(-sure), lowest, _power_above(highest)]
+
+
+def _power_above(number: float) -> float:
+    return 2.0 ** math.frexp(number)[1] if number < 1e300 else math.inf
+
+
+@remembered
+def _clear_levels(
+    model: Structure, site: int, sure: float, lowest: float, highest: float
+) -> Integers | None:
+    """As `_live_levels`, if the `_rough_gaps` decide it, as they do unless it is very cold."""
+    spectrum, (initial, channels) = model.spectrum_of(site), level_channels(model, site)
+    if not lowest or spectrum.virtual is not None or np.isnan(channels["gap"]).any():
+        return None
+    is_live = model.is_live[model.reservoirs_of(site)][channels["port"]]
+
+    def moves(gap: float) -> tuple[NDArray, NDArray]:
+        is_open = is_live & (channels["gap"] <= gap)
+        return initial[is_open], channels["final"][is_open]
+
+    ground = np.arange(len(spectrum.energy)) == spectrum.energy.argmin()
+    live = _closure(ground, *moves(highest))
+    returns = _closure(ground, *moves(lowest)) & _closure(ground, *moves(lowest)[::-1])
+    drains = _closure(live, *moves(sure)[::-1])
+    return np.flatnonzero(live) if (returns == live).all() and drains.all() else None
 
 
 def _live_levels(
@@ -135,15 +179,17 @@ def _live_levels(
     live = np.zeros(len(free_energy), dtype=bool)
     live[[int(free_energy.argmin()), *keep]] = True
     while True:
-        live = _closure(live, initial[possible], final[possible])
-        stuck = np.flatnonzero(~_closure(live, final[certain], initial[certain]))
+        live = _closure(live, initial.compress(possible), final.compress(possible))
+        draining = _closure(live, final.compress(certain), initial.compress(certain))
+        stuck = np.flatnonzero(~draining)
         if not stuck.size:
             return np.flatnonzero(live)
         live[stuck[free_energy[stuck].argmin()]] = True
 
 
 def _closure(members: NDArray[np.bool_], start: NDArray, end: NDArray) -> NDArray[np.bool_]:
-    members = members.copy()
-    while (new := end[members[start] & ~members[end]]).size:
-        members[new] = True
+    """The `members`, and all that the moves from `start` to `end` lead to from there."""
+    members, count = members.copy(), -1
+    while count < (count := int(np.count_nonzero(members))):
+        members[end.compress(members.take(start))] = True
     return members

@@ -77,6 +77,7 @@ def assert_intact(result, copy):
 def check(call):
     x = np.array([1.0, 2.0, 3.0])
     with collected_warnings():
+        # The first result of a layout is built in another way than the later ones.
         earlier, result = call(x), call(x)
         copy = earlier.copy(deep=True)
         spoil(result)
