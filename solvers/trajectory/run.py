@@ -121,7 +121,7 @@ class Ensemble:
                 with job.walker(start) as walker:
                     while queue:
                         index, (row, state) = queue.pop()
-                        run = _Run(self, job, row, group.checkpoint)
+                        run = _Trajectory(self, job, row, group.checkpoint)
                         run.walk(walker, state, part_of(report, index, len(rows)))
                         if walker.state is state:
                             together[index] = job.stop_reason(walker)
@@ -167,7 +167,7 @@ def _averaged(job: BaseJob, rows: Any, states: Any, stop_reasons: list[str]) -> 
     return solved(rows, variables, **notes)
 
 
-class _Run:
+class _Trajectory:
     """One trajectory's record, in memory or in its spool, its spikes, and its checkpoint."""
 
     def __init__(

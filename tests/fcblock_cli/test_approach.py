@@ -4,6 +4,7 @@ import pytest
 
 import fcblock
 from tests.solvers.equations.coherent.circuits import REFERENCE, spin_valve
+from tests.solvers.equations.coherent.test_several_sites import sensed_dots
 
 EXPECTED = REFERENCE["spin_valve_90deg"]["results"]
 
@@ -26,3 +27,14 @@ def test_the_other_verbs_take_it_or_say_why_not(run):
     assert abs(sampled.data("current")[0] - expected) < 6 * sampled.data("current_error")[0]
     assert "no quantum jumps" in run("validate valve.toml --approach redfield", status=2).err
     assert "--rare" in run("simulate valve.toml --rare --approach lindblad", status=2).err
+
+
+def test_quantum_jumps_beside_a_sensor(run):
+    fcblock.save(sensed_dots(), "sensed.toml")
+    sampled = run(
+        "simulate sensed.toml --approach lindblad --duration 1e12 --rtol 0.02 --seed 1 --json"
+    )
+    for current, error in zip(sampled.data("current"), sampled.data("current_error"), strict=True):
+        assert 0 < error <= 0.02 * abs(current)
+    checked = run("validate sensed.toml --approach lindblad --events 1e6 --seed 1")
+    assert "charge probability sensor" in checked.out

@@ -95,7 +95,7 @@ def _tile_order(among_sites: sparse.csr_array, site: Table) -> NDArray[np.int64]
     return np.concatenate(halved(np.arange(len(site))))
 
 
-class Survey(NamedTuple):
+class EnergyScales(NamedTuple):
     """What a sample of the islands and junctions says of the tables."""
 
     energy: float
@@ -104,7 +104,7 @@ class Survey(NamedTuple):
     """The largest drift of a junction if every island gains or loses one electron."""
 
 
-def survey(geometry: Geometry) -> Survey:
+def estimate_scales(geometry: Geometry) -> EnergyScales:
     """Also refuses, in a moment, an array whose tables would be too large."""
     count, (first, second) = len(geometry.site_order), geometry.ends
     if count * len(geometry.factor.values) > MAX_WORK:
@@ -128,7 +128,7 @@ def survey(geometry: Geometry) -> Survey:
             f"the limit is {MAX_TABLE_BYTES / 1e9} GB. Use fewer islands, or screen them with more "
             "capacitance to ground."
         )
-    return Survey(energy, max(float(abs(dipoles).sum(axis=0).max(initial=0)), energy))
+    return EnergyScales(energy, max(float(abs(dipoles).sum(axis=0).max(initial=0)), energy))
 
 
 class _Tables(NamedTuple):
@@ -183,7 +183,7 @@ def _find_drops(potentials: Table, ends: Table, drops: Table) -> None:
 
 
 def tabulate(geometry: Geometry) -> Tabulated:
-    energy, influence = survey(geometry)
+    energy, influence = estimate_scales(geometry)
     while True:
         grain = 1.5 * _REACH * influence / _LARGEST_DRIFT
         tables, charging = _fill(geometry, grain, energy)

@@ -15,7 +15,13 @@ from fcblock.model.initial_state import MAX_ISLAND_ELECTRONS, stated_states
 from fcblock.model.model import Model
 from fcblock.rates.laws import OHMIC
 from solvers.trajectory.arrays import layout
-from solvers.trajectory.arrays.couplings import Geometry, Survey, Tabulated, survey, tabulate
+from solvers.trajectory.arrays.couplings import (
+    EnergyScales,
+    Geometry,
+    Tabulated,
+    estimate_scales,
+    tabulate,
+)
 from solvers.trajectory.arrays.layout import Plan, Table
 from solvers.trajectory.arrays.potentials import solve_many
 from solvers.trajectory.arrays.tiles import TILE, tail_terms
@@ -29,14 +35,14 @@ _tabulated = remembered(tabulate)
 
 
 @remembered
-def _surveyed(node_count: int, ends: bytes, *matrix: bytes) -> tuple[Geometry, Survey]:
+def _with_scales(node_count: int, ends: bytes, *matrix: bytes) -> tuple[Geometry, EnergyScales]:
     """Shared by the points of any sweep that leaves the capacitances alone."""
     parts = (np.frombuffer(x, kind).copy() for x, kind in zip(matrix, "dqq", strict=True))
     pairs = np.frombuffer(ends, np.int64).reshape(2, -1)
     geometry = Geometry.of(
         sparse.csr_array(tuple(parts), (len(matrix[2]) // 8 - 1,) * 2), pairs, node_count
     )
-    return geometry, survey(geometry)
+    return geometry, estimate_scales(geometry)
 
 
 class PreparedArray:
@@ -48,7 +54,7 @@ class PreparedArray:
         among_sites = networks.capacitance[:count, :count]
         indices = (x.astype(np.int64).tobytes() for x in (among_sites.indices, among_sites.indptr))
         ends = np.array([model.electrode, model.device], np.int64).tobytes()
-        self.blocks, self.survey = _surveyed(
+        self.blocks, self.scales = _with_scales(
             len(model.nodes), ends, among_sites.data.tobytes(), *indices
         )
         """All islands form one block."""
@@ -96,7 +102,7 @@ class PreparedArray:
     @property
     def relaxation_time(self) -> float:
         """That of a typical junction's drop: its resistance times the capacitance that it sees."""
-        return 1 / (2 * self.survey.energy * (float(self.model.strength.mean()) or 1.0))
+        return 1 / (2 * self.scales.energy * (float(self.model.strength.mean()) or 1.0))
 
     def plan(self, request: Request, probes: Table) -> Plan:
         model, geometry = self.model, self.blocks

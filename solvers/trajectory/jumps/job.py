@@ -191,13 +191,10 @@ class JumpJob(BaseJob):
         return run_of_format_2(saved, fresh, self.plan, visited)
 
     def _averages(self, states: State) -> Variables:
-        model = self.prepared.model
-        voltages = np.tile(
-            model.source_voltage.constant, (len(states.key), self.request.batches, 1)
-        )
+        model, shape = self.prepared.model, (len(states.key), self.request.batches, 1)
+        voltages = np.tile(model.source_voltage.constant, shape)
         found = averages(self.prepared, self.request, states, voltages, model.potentials)
         if model.observed:  # With the coherences, which the levels' probabilities lack.
-            found |= shared_variables(
-                ("point",), expectation=states.expected / states.clock["span"]
-            )
+            means = states.expected / states.clock["span"]
+            found |= shared_variables(("point",), expectation=means)
         return found

@@ -11,7 +11,7 @@ import numpy as np
 from fcblock.jit import lean
 from fcblock.jit.pointer import pointer_to
 from fcblock.jit.subroutine import at, inlined, subroutine
-from solvers.trajectory.jumps.layout import VIBRONS, Plan, Scratch, State, Tables
+from solvers.trajectory.jumps.layout import VIBRONS, BlockTables, Plan, Scratch, State
 from solvers.trajectory.kernel import bookkeeping
 from solvers.trajectory.kernel.layout import BAD_RATE, NONE, RUNNING, WINDOW_FULL, Row, Table
 from solvers.trajectory.kernel.rng import (
@@ -36,7 +36,7 @@ def _overlap(a: complex, b: complex) -> float:
 
 
 @inlined
-def _decompose(tables: Tables, state: State, scratch: Scratch, block: Row) -> None:
+def _decompose(tables: BlockTables, state: State, scratch: Scratch, block: Row) -> None:
     inverse, size = tables.inverse, block.size
     for mode in range(size):
         value = 0j
@@ -46,7 +46,9 @@ def _decompose(tables: Tables, state: State, scratch: Scratch, block: Row) -> No
 
 
 @inlined
-def _evolve(tables: Tables, scratch: Scratch, block: Row, elapsed: float) -> tuple[float, float]:
+def _evolve(
+    tables: BlockTables, scratch: Scratch, block: Row, elapsed: float
+) -> tuple[float, float]:
     """Fill in `evolved`. Returns its squared norm, and the rate at which that falls."""
     growth, modes = tables.growth, tables.modes
     size, first, terms, norm, loss = block.size, block.square, scratch.terms, 0.0, 0.0
@@ -69,7 +71,9 @@ def _evolve(tables: Tables, scratch: Scratch, block: Row, elapsed: float) -> tup
 
 
 @inlined
-def _wait(tables: Tables, scratch: Scratch, block: Row, target: float, horizon: float) -> float:
+def _wait(
+    tables: BlockTables, scratch: Scratch, block: Row, target: float, horizon: float
+) -> float:
     """When the squared norm has fallen to exp(−target), or infinity if not within `horizon`."""
     growth, rate, total = tables.growth, 0.0, 0.0
     for mode in range(block.size):
@@ -98,7 +102,7 @@ def _wait(tables: Tables, scratch: Scratch, block: Row, target: float, horizon: 
 
 
 @inlined
-def _choose(tables: Tables, scratch: Scratch, block: Row, share: float) -> int:
+def _choose(tables: BlockTables, scratch: Scratch, block: Row, share: float) -> int:
     """The operator at this share of the total rate out of `evolved`, or NONE if there is none."""
     size, evolved, total = block.size, scratch.evolved, 0.0
     for index in range(block.operators_end - block.operators):
@@ -116,7 +120,7 @@ def _choose(tables: Tables, scratch: Scratch, block: Row, share: float) -> int:
 
 
 @inlined
-def _apply(tables: Tables, state: State, scratch: Scratch, block: Row, operator: Row) -> float:
+def _apply(tables: BlockTables, state: State, scratch: Scratch, block: Row, operator: Row) -> float:
     """Act on `evolved`, to give the new state. Returns the heat released."""
     size, norm, heat = block.size, 0.0, 0.0
     for final in range(operator.size):
@@ -136,7 +140,7 @@ def _apply(tables: Tables, state: State, scratch: Scratch, block: Row, operator:
 
 
 @inlined
-def _enter(plan: Plan, tables: Tables, state: State, scratch: Scratch, slot: int) -> None:
+def _enter(plan: Plan, tables: BlockTables, state: State, scratch: Scratch, slot: int) -> None:
     clock, first = state.clock[0], np.uint64(at(tables.blocks, slot).rows)
     scratch.place[0].slot = slot
     for index in range(len(state.sites)):
@@ -148,7 +152,7 @@ def _enter(plan: Plan, tables: Tables, state: State, scratch: Scratch, slot: int
 
 
 @inlined
-def _jump(plan: Plan, tables: Tables, state: State, scratch: Scratch, block: Row) -> None:
+def _jump(plan: Plan, tables: BlockTables, state: State, scratch: Scratch, block: Row) -> None:
     """Make the jump that is due. If its end has no slot, leave the state as it is."""
     clock = state.clock[0]
     if block.size > 1:
@@ -178,7 +182,7 @@ def _jump(plan: Plan, tables: Tables, state: State, scratch: Scratch, block: Row
 
 
 @inlined
-def _stay(plan: Plan, tables: Tables, state: State, scratch: Scratch, until: float) -> None:
+def _stay(plan: Plan, tables: BlockTables, state: State, scratch: Scratch, until: float) -> None:
     """Add the time from now `until` then to the averages."""
     clock, block = state.clock[0], at(tables.blocks, scratch.place[0].slot)
     span, by_rows, norm = until - clock.now, plan.settings[0].tells_rows_apart, 1.0
@@ -199,7 +203,7 @@ def _stay(plan: Plan, tables: Tables, state: State, scratch: Scratch, until: flo
 
 
 @subroutine
-def _expectation(tables: Tables, scratch: Scratch, block: Row, index: int) -> float:
+def _expectation(tables: BlockTables, scratch: Scratch, block: Row, index: int) -> float:
     vector, total = scratch.evolved, 0.0
     for row in range(block.size):
         value, first = 0j, block.square + row * block.size
@@ -211,7 +215,7 @@ def _expectation(tables: Tables, scratch: Scratch, block: Row, index: int) -> fl
 
 @subroutine
 def _write_row(
-    plan: Plan, tables: Tables, state: State, scratch: Scratch, label: float, vector: Table
+    plan: Plan, tables: BlockTables, state: State, scratch: Scratch, label: float, vector: Table
 ) -> None:
     """Record the probes under the user's time `label`, with the molecules in the state `vector`."""
     clock, block = state.clock[0], tables.blocks[scratch.place[0].slot]
@@ -243,7 +247,7 @@ def _end_batch(plan: Plan, state: State) -> None:
 
 
 @lean
-def advance(arrays: tuple[Plan, Tables, State, Scratch], work: int) -> None:
+def advance(arrays: tuple[Plan, BlockTables, State, Scratch], work: int) -> None:
     """Run until the status changes, for about `work`, or until an operator is `wanted`."""
     plan, tables = pointer_to(arrays[0]), pointer_to(arrays[1])
     state, scratch = pointer_to(arrays[2]), pointer_to(arrays[3])

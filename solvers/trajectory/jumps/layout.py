@@ -33,7 +33,7 @@ class Plan(NamedTuple):
     probes: Table
 
 
-class Tables(NamedTuple):
+class BlockTables(NamedTuple):
     """Some blocks, with their jump operators."""
 
     blocks: Table

@@ -18,7 +18,7 @@ from fcblock.model.model import Model
 from fcblock.model.structure import Structure
 from fcblock.model.symmetry import Hop
 from solvers.execution.blas import one_blas_thread
-from solvers.trajectory.jumps.layout import BLOCK, OPERATOR, Tables
+from solvers.trajectory.jumps.layout import BLOCK, OPERATOR, BlockTables
 from solvers.trajectory.kernel.layout import NONE
 
 _ILL_CONDITIONED = 1e6
@@ -26,7 +26,7 @@ _MAX_BYTES = 1 << 28
 _MAX_OPERATORS = 1 << 19
 
 
-class _Family(JointBlocks):
+class _BlockFamily(JointBlocks):
     """Some blocks with all the hops out of them, wherever those end."""
 
     @functools.cached_property
@@ -61,8 +61,10 @@ class _Family(JointBlocks):
 
 
 @remembered
-def _family(model: Structure, keys: tuple[Key, ...]) -> _Family:
-    return _Family(model, own_blocks(model), keys)
+def _family(model: Structure, keys: tuple[Key, ...]) -> _BlockFamily:
+    family = _BlockFamily(model, own_blocks(model), keys)
+    _ = family.transitions  # Built now, so that the cache counts their memory.
+    return family
 
 
 def _decay_modes(matrix: Any) -> tuple[Any, Any]:
@@ -77,7 +79,9 @@ def _decay_modes(matrix: Any) -> tuple[Any, Any]:
     raise SolverError("the modes of the decay cannot be told apart. Change gamma slightly.")
 
 
-def _operators(parts: Dissipators, family: _Family) -> Iterator[tuple[int, Key, int, Any, Any]]:
+def _operators(
+    parts: Dissipators, family: _BlockFamily
+) -> Iterator[tuple[int, Key, int, Any, Any]]:
     """For each that is not zero: its block, its end, its move, and [f, i] amplitudes and costs."""
     for index, (final, hop) in enumerate(family.outward):
         channels = hop.reservoir.tolist(), hop.direction.tolist()
@@ -100,7 +104,7 @@ class VisitedBlocks:
 
     def _clear(self) -> None:
         sites, observables = len(self.model.sites), len(self.model.observed)
-        self.tables = Tables(
+        self.tables = BlockTables(
             blocks=np.zeros(0, BLOCK),
             keys=np.zeros((0, sites), np.int64),
             states=np.zeros((0, sites), np.int64),
@@ -112,7 +116,7 @@ class VisitedBlocks:
             amplitudes=np.zeros(0, complex),
             costs=np.zeros(0),
         )
-        self._used = dict.fromkeys(Tables._fields, 0)
+        self._used = dict.fromkeys(BlockTables._fields, 0)
         self._slots: dict[Key, int] = {}
         self._ends: list[Key] = []
         """[operator]"""
@@ -159,7 +163,9 @@ class VisitedBlocks:
             frequencies = family.energies(block) / model.numbers.hbar[0]
             self._add_block(family, block, damping[0] - 1j * np.diag(frequencies), operators[block])
 
-    def _add_block(self, family: _Family, block: int, decay: Any, operators: list[Any]) -> None:
+    def _add_block(
+        self, family: _BlockFamily, block: int, decay: Any, operators: list[Any]
+    ) -> None:
         used, size = self._used, len(decay)
         growth, modes = _decay_modes(decay)
         amplitudes, costs = (

@@ -22,7 +22,7 @@ from solvers.trajectory.kernel.layout import (
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
+class CoupledSites:
     site_order: NDArray[np.int64]
     """[kernel's site] The model's site."""
     contact_order: NDArray[np.int64]
@@ -69,7 +69,7 @@ def find_blocks(
     signal_terminals: NDArray[np.int64],
     start: NDArray[np.int64],
     moves_signals: NDArray[np.bool_],
-) -> Blocks:
+) -> CoupledSites:
     network, tables = model.electrostatics, model.tables
     count, site_block, contact_block = _block_labels(model)
     site_order, site_starts, site_place = _grouped(site_block, count)
@@ -167,7 +167,7 @@ def find_blocks(
     transitions = np.bincount(site_block[molecules], most[spectrum], count)
     transitions = transitions + 2 * np.bincount(contact_block, model.is_junction, count)
     transitions = transitions + np.diff(pair_starts)
-    return Blocks(
+    return CoupledSites(
         site_order,
         contact_order,
         inputs,
@@ -181,7 +181,7 @@ def find_blocks(
     )
 
 
-def list_moves(blocks: Blocks) -> Table:
+def list_moves(blocks: CoupledSites) -> Table:
     templates, contacts = blocks.templates, blocks.contacts
     moves = np.zeros(2 * len(contacts) + len(blocks.sites), MOVE)
     owner = np.repeat(templates, templates["contact_count"])

@@ -15,7 +15,7 @@ from fcblock.model.model import Model
 from solvers.trajectory.kernel import layout
 from solvers.trajectory.kernel.layout import NONE, Plan, Table
 from solvers.trajectory.kernel.noise import FARTHEST
-from solvers.trajectory.setup.blocks import Blocks, find_blocks, list_moves
+from solvers.trajectory.setup.blocks import CoupledSites, find_blocks, list_moves
 from solvers.trajectory.setup.wire_modes import Modes, find_modes
 from solvers.trajectory.setup.wire_noise import Noise, find_noise
 
@@ -38,7 +38,7 @@ class Prepared:
     model: Model
     modes: Modes
     noise: Noise
-    blocks: Blocks
+    blocks: CoupledSites
     plan: Plan
     """Without probes or detectors."""
     start_time: float
@@ -226,7 +226,7 @@ def _plan(
     model: Model,
     modes: Modes,
     noise: Noise,
-    blocks: Blocks,
+    blocks: CoupledSites,
     moved: sparse.csr_array,
     settings: Table,
 ) -> Plan:

@@ -12,6 +12,7 @@ import solvers
 from fcblock import InputError, SolverError, presets
 from solvers.execution import cluster
 from solvers.execution.executors import run_tasks
+from tests.solvers.equations.coherent.test_several_sites import sensed_dots
 
 # Dask leaves sockets to the garbage collector when a worker is killed.
 pytestmark = [
@@ -44,6 +45,13 @@ def test_a_cluster_gives_the_local_result(client, solver, arguments):
     local = solver(circuit, params=params, **arguments)
     address = client.scheduler.address
     xr.testing.assert_identical(local, solver(circuit, params=params, cluster=address, **arguments))
+
+
+@pytest.mark.filterwarnings("ignore:.*which is switched off")
+def test_quantum_jumps_on_a_cluster_are_the_local_ones(client):
+    asked = {"approach": "lindblad", "duration": 1e4, "seed": 1, "trajectories": 3, "record": 1e3}
+    local = solvers.simulate(sensed_dots(), **asked)
+    xr.testing.assert_identical(local, solvers.simulate(sensed_dots(), cluster=client, **asked))
 
 
 def test_doubts_come_back_from_a_cluster(client):

@@ -154,7 +154,7 @@ def test_moving_the_zero_of_time_leaves_the_path_as_it_is(monkeypatch):
 def test_a_noisy_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     circuit = lone_wire(supply=0.5, conductance=0.1)
     arguments = {"duration": 3e5, "seed": 1, "record": 1e3, "workers": 1}
-    original, slices = run_module._Run._add, iter(range(1))
+    original, slices = run_module._Trajectory._add, iter(range(1))
 
     def add(self, *records):
         original(self, *records)
@@ -162,7 +162,7 @@ def test_a_noisy_run_resumes_to_the_same_result(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(run_module, "CHECKPOINT_SECONDS", 0)
-        patch.setattr(run_module._Run, "_add", add)
+        patch.setattr(run_module._Trajectory, "_add", add)
         with pytest.raises((StopIteration, RuntimeError)):
             solvers.simulate(circuit, checkpoint=tmp_path, **arguments)
     assert (tmp_path / "partial-0.npz").exists()

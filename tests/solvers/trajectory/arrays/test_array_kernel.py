@@ -326,7 +326,7 @@ def test_a_run_that_began_in_the_general_kernel_ends_there(tmp_path, monkeypatch
     arguments = {"duration": 1e4, "seed": 1, "workers": 1}
     with monkeypatch.context() as patch:
         patch.setattr(walker.Walker, "advance", lambda self: walker.BaseWalker.advance(self, 99))
-        patch.setattr(run._Run, "_result_bytes", lambda self: math.inf)
+        patch.setattr(run._Trajectory, "_result_bytes", lambda self: math.inf)
         with pytest.raises(fcblock.SolverError):
             general_kernel(SMALL, checkpoint=tmp_path, **arguments)
     resumed = solvers.simulate(SMALL, checkpoint=tmp_path, **arguments)
