@@ -15,7 +15,7 @@ _PLACES = (
     re.compile(r"(?<=^I)\s*+/\s*+(.?A)$"),  # I/V is a ratio.
     re.compile(r"[ _]([fpnuµμm][VAS]|mK)$"),  # Without a prefix, the S of V_S names a contact.
 )
-BRACKETS = re.compile(r"\s*+[(\[]\s*+(?:in )?([^()\[\]]*+)[)\]]$")
+BRACKETS = re.compile(r"[(\[]\s*+(?:in )?([^()\[\]]*+)[)\]]$")
 """Those that end a heading."""
 _WORDS = {"volt": "V", "amp": "A", "ampere": "A", "ohm": "Ω"}
 

@@ -1,5 +1,6 @@
 """From one unit to another, for numbers that come with a label: results, data and sliders."""
 
+import functools
 import re
 from typing import Any
 
@@ -24,6 +25,7 @@ def kind_of(unit: str) -> Kind | None:
     return next((kind for kind, about in KINDS.items() if about.dimension[:3] == dimension), None)
 
 
+@functools.lru_cache(maxsize=256)
 def unit_size(scales: Scales, unit: str, kind: Kind, where: str = "") -> float:
     """One `unit` in reduced units. A conductance may also be in G0, 2e²/h or such as nA/V.
 

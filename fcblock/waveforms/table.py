@@ -115,7 +115,7 @@ def _chosen_columns(
         for row in reversed(header)
         for column in layout
         if row.cell(column)
-        for name in (row.cell(column), BRACKETS.sub("", row.cell(column)))
+        for name in (row.cell(column), BRACKETS.sub("", row.cell(column)).strip())
     }
     short = [name_and_unit(row.cell(column))[0] for row in header[:1] for column in layout]
     names = {n: c for n, c in zip(short, layout, strict=False) if short.count(n) == 1} | names
