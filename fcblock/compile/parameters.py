@@ -212,6 +212,8 @@ class Scope:
 
         With `many`, it may come out as an array over the points.
         """
+        if type(value) is int and value == 0:  # As most defaults are. It needs no unit.
+            return check_number(value, measure.rule, where)
         result = self.evaluate(value, where)
         if result is None and optional:
             return None

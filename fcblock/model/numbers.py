@@ -84,9 +84,9 @@ class Numbers(NamedTuple):
 
     def temperatures(self, which: NDArray[np.bool_]) -> tuple[Floats, Floats]:
         """[point] The least and the greatest kT of some reservoirs; without any, the circuit's."""
-        if not which.any():
+        laws = self.laws.rows.take(self.law.compress(which, axis=1))
+        if not laws.shape[1]:
             return self.kT, self.kT
-        laws = self.laws.rows.take(self.law[:, : len(which)][:, which])
         return laws["least_kT"].min(axis=1), laws["kT"].max(axis=1)
 
     def matrix(self, name: str) -> Floats:

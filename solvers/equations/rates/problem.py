@@ -226,7 +226,7 @@ class Problem:
             _, target, kind, weight = chain.transitions.select(np.arange(*start[state : state + 2]))
             moves = np.equal.outer(chain.kinds["site"][kind], np.arange(len(chain.values)))
             weights = moves * (weight * (target != state))[:, None]
-            rates = np.maximum(factors[np.ix_(rows, kind)], 0) @ weights
+            rates = np.maximum(factors[rows[:, None], kind], 0) @ weights
             flux[rows] = probability[rows, state, None] * rates
         return flux
 

@@ -87,8 +87,9 @@ def choose_values(
         return values
     response, applied = numbers.matrix("drop_per_electron"), numbers.drops(shift)[:, :-1]
     ends = response * fewest, response * most
-    least = np.append((applied + np.minimum(*ends).sum(axis=2)).min(axis=0), 0)
-    greatest = np.append((applied + np.maximum(*ends).sum(axis=2)).max(axis=0), 0)
+    least, greatest = np.zeros((2, applied.shape[1] + 1))
+    least[:-1] = (applied + np.minimum(*ends).sum(axis=2)).min(axis=0)
+    greatest[:-1] = (applied + np.maximum(*ends).sum(axis=2)).max(axis=0)
     gaps = _rough_gaps(numbers, max(-least.min(), greatest.max()))
     for site in model.molecule_sites:
         kept = (keep or {}).get(site, ())
