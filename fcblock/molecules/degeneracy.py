@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fcblock.levels import sums_from
 from fcblock.molecules.eigenstates import EPSILON, runs
 
 _ALIKE = 1e-10  # Rates that differ by less than this fraction do not tell states apart.
@@ -52,7 +51,8 @@ class Partition:
         """`group` numbers the sets of degenerate states, in order."""
         self.group = group
         self.level = group.copy()
-        self.couplings = list(couplings)
+        self._dtype = np.result_type(float, *(coupling.value for coupling in couplings))
+        self.couplings = [Coupling(np.asarray(x, self._dtype), y) for x, y in couplings]
         self.turns: list[tuple[slice, NDArray[Any]]] = []
         """The states of each split so far, and their new axes [old state, new state, variant]."""
 
@@ -81,24 +81,17 @@ class Partition:
 
     def _mixtures(self, states: slice, count: int) -> tuple[NDArray[Any], ...]:
         """[origin, a, b, variant] The M that each jump leaves on `states`, and its error."""
-        found, errors = [], []
-        for value, noise in self.couplings[:count]:
-            for into, doubt in (
-                (value[:, states], noise[:, states]),
-                (value[:, :, states].conj().swapaxes(1, 2), noise[:, :, states].swapaxes(1, 2)),
-            ):
-                origins = np.flatnonzero(into.any(axis=(0, 1, 3)))
-                if origins.size:
-                    into, doubt, level = (
-                        into[:, :, origins],
-                        doubt[:, :, origins],
-                        self.level[origins],
-                    )
-                    starts = np.flatnonzero(np.append(True, level[1:] != level[:-1]))
-                    found.append(mixtures(into, starts))
-                    error = 2 * np.abs(into).sum(axis=1) * doubt.max(axis=1)
-                    errors.append(sums_from(starts, error.sum(axis=0)))
-        return (np.concatenate(found), np.concatenate(errors)) if found else ()
+        from fcblock.molecules.mixtures import add_mixtures  # It imports numba.
+
+        if not count:
+            return ()
+        size, variants = states.stop - states.start, self.couplings[0].value.shape[-1]
+        origins = count, 2, self.level[-1] + 1
+        found = np.zeros((*origins, size, size, variants), self._dtype)
+        error, is_reached = np.zeros((*origins, variants)), np.zeros(origins, bool)
+        for (value, noise), *out in zip(self.couplings, found, error, is_reached, strict=False):
+            add_mixtures(value, noise, self.level, states.start, *out)
+        return (found[is_reached], error[is_reached]) if is_reached.any() else ()
 
     def _split_once(self, states: slice, count: int) -> bool:
         if not (reached := self._mixtures(states, count)):
@@ -129,8 +122,7 @@ class Partition:
         least_gap = (-np.diff(values))[:, np.diff(part) > 0].min(axis=1)
         tilt = np.where(is_permutation, 0, error / least_gap)
         if not self.turns:  # The couplings that were given stay as they are.
-            dtype = np.result_type(*(coupling.value for coupling in self.couplings))
-            self.couplings = [Coupling(x.astype(dtype), y.copy()) for x, y in self.couplings]
+            self.couplings = [Coupling(x.copy(), y.copy()) for x, y in self.couplings]
         for value, noise in self.couplings:
             for view, doubt, turn in (
                 (value[:, :, states], noise[:, :, states], axes),
@@ -152,8 +144,8 @@ def turned(elements: NDArray[Any], axes: NDArray[Any]) -> NDArray[Any]:
 
 
 def mixtures(into: NDArray[Any], starts: NDArray[np.int64]) -> NDArray[Any]:
-    """[level, a, b, ...] M after a jump from each level, from ⟨a|A|state⟩ as [A, a, state, ...]."""
-    return sums_from(starts, np.einsum("cas...,cbs...->sab...", into, into.conj()))
+    """[level, a, b] M after a jump from each level, given ⟨a|A|state⟩ as [A, a, state]."""
+    return np.add.reduceat(np.einsum("cas,cbs->sab", into, into.conj()), starts)
 
 
 def superposed(found: NDArray[Any], error: NDArray[np.float64] | None = None) -> NDArray[np.bool_]:

@@ -59,20 +59,24 @@ def matrix_elements(
     """[..., f, i] ⟨f|operator|i⟩, and the size below which it cannot be told from zero.
 
     Elements below that size are exactly zero: rounding must not lift a selection rule.
+    Several operators may be given as one, with their rows in turn. Then i runs over each in turn.
     """
-    value = final.vectors.conj().swapaxes(-1, -2) @ _applied(operator, initial.vectors)
-    size = abs(operator)
-    noise = final.error.swapaxes(-1, -2) @ _applied(size, np.abs(initial.vectors))
-    noise += np.abs(final.vectors).swapaxes(-1, -2) @ _applied(size, initial.error)
+    shape = (
+        *final.vectors.shape[:-1],
+        operator.shape[0] // final.vectors.shape[-2] * initial.energy.shape[-1],
+    )
+
+    def between(left: NDArray[Any], matrix: Sparse, right: NDArray[Any]) -> NDArray[Any]:
+        is_batch = right.ndim > 2 and sparse.issparse(matrix)
+        applied = np.array([matrix @ each for each in right]) if is_batch else matrix @ right
+        return left.swapaxes(-1, -2) @ applied.reshape(shape)
+
+    value, size = between(final.vectors.conj(), operator, initial.vectors), abs(operator)
+    noise = between(final.error, size, np.abs(initial.vectors))
+    noise += between(np.abs(final.vectors), size, initial.error)
     noise *= _SAFETY
     value[np.abs(value) <= noise] = 0
     return value, noise
-
-
-def _applied(operator: Sparse, vectors: NDArray[Any]) -> NDArray[Any]:
-    if vectors.ndim > 2 and sparse.issparse(operator):
-        return np.array([operator @ each for each in vectors])
-    return operator @ vectors
 
 
 def eigenstates(hamiltonian: Sparse, refined: int | None = None, floor: float = 0) -> Eigenstates:
@@ -121,9 +125,10 @@ def eigenstates(hamiltonian: Sparse, refined: int | None = None, floor: float = 
 
 def runs(values: NDArray[np.float64], tolerance: Any) -> NDArray[np.int64]:
     """Label sorted `values` 0, 1, 2..., with one label for neighbours within `tolerance`."""
-    tolerance = np.broadcast_to(tolerance, values.shape)
+    if np.ndim(tolerance) and tolerance.shape[-1] > 1:
+        tolerance = np.maximum(tolerance[..., 1:], tolerance[..., :-1])
     label = np.zeros(values.shape, np.int64)
-    label[..., 1:] = np.abs(np.diff(values)) > np.maximum(tolerance[..., 1:], tolerance[..., :-1])
+    label[..., 1:] = np.abs(values[..., 1:] - values[..., :-1]) > tolerance
     return label.cumsum(axis=-1)
 
 

@@ -22,6 +22,8 @@ from fcblock.molecules.eigenstates import (
     runs,
 )
 
+Array = NDArray[Any]
+
 _NEGLIGIBLE = 1e-180  # Of the largest entry. What is left below this cannot enter a rate.
 _LARGE = 0.01  # A pass removes the elements above this share of the largest one.
 _MAX_PASSES = 1000
@@ -29,7 +31,7 @@ _CLOSE = 1e-12  # Two states are close if rounding may mix them by more than thi
 
 
 def small_eigenstates(
-    hamiltonians: NDArray[Any], floor: NDArray[np.float64], block: NDArray[np.int64]
+    hamiltonians: Array, floor: NDArray[np.float64], block: NDArray[np.int64]
 ) -> Eigenstates:
     """Those of [variant, basis, basis]. Energies within `floor` [variant] count as equal.
 
@@ -50,43 +52,88 @@ def small_eigenstates(
     group[variant, order] = runs(energy[variant, order], tolerance)
     error = EPSILON * np.abs(vectors)
     if not is_diagonal:
-        error += _refine(hamiltonians, vectors, shift, group, EPSILON * terms)
+        work = np.empty((2, size, size), vectors.dtype), np.empty((2, size, size))
+        _refine_all(hamiltonians, vectors, shift, group, EPSILON * terms, error, *work)
     order = np.argsort(group * size + block, kind="stable")
     vectors, error = (x[variant, :, order].swapaxes(1, 2) for x in (vectors, error))
     return Eigenstates(means_within(group, energy)[variant, order], vectors, error)
 
 
-def _refine(
-    hamiltonians: NDArray[Any], vectors: NDArray[Any], shift: Any, group: Any, rounding: Any
-) -> NDArray[np.float64]:
-    """Correct `vectors` in place, and bound their errors. `rounding` is that of H·`vectors`."""
-    diagonal = np.einsum("vii->vi", hamiltonians).real
-    links = hamiltonians * ~np.eye(diagonal.shape[1], dtype=bool)
-    detuning = (diagonal[:, :, None] - diagonal[:, None]) - shift[:, None]  # [basis, state]
-    gap = detuning + shift[:, :, None]  # [other state, state]
-    magnitude = np.abs(vectors)
-    per_gap = np.divide(1, gap, out=np.zeros_like(gap), where=group[:, :, None] != group[:, None])
-    is_close = (magnitude.swapaxes(1, 2) @ rounding) * np.abs(per_gap) > _CLOSE
-    per_far_gap = np.where(is_close | is_close.swapaxes(1, 2), 0, per_gap)
-    for _ in range(2):
-        residual = links @ vectors + detuning * vectors
-        vectors -= vectors @ ((vectors.conj().swapaxes(1, 2) @ residual) * per_far_gap)
-
-    # What is left of the residual, and the rounding, act through each state's Green's function.
-    force = np.abs(links @ vectors + detuning * vectors) + rounding
-    mixing = (magnitude.swapaxes(1, 2) @ force) * np.abs(per_gap - per_far_gap)
-    error, adjoint = (
-        magnitude @ np.minimum(mixing, MAX_MIXING),
-        vectors.conj().swapaxes(1, 2).copy(),
-    )
-    for state in range(diagonal.shape[1]):
-        green = (vectors * per_far_gap[:, None, :, state]) @ adjoint
-        error[:, :, state] += np.einsum("vab,vb->va", np.abs(green), force[:, :, state])
-    return error
+@lean
+def _refine_all(
+    matrices: Array,
+    vectors: Array,
+    shifts: Array,
+    groups: Array,
+    roundings: Array,
+    errors: Array,
+    work: Array,
+    real_work: Array,
+) -> None:
+    """Correct the vectors, and add bounds on their errors. `roundings` are those of H·vectors."""
+    size = matrices.shape[1]
+    for variant in range(len(matrices)):
+        matrix, states, shift = matrices[variant], vectors[variant], shifts[variant]
+        rounding, error, group = roundings[variant], errors[variant], groups[variant]
+        far, close = real_work[0], real_work[1]  # [other state, state] One over the gap.
+        for s in range(size):
+            for j in range(s + 1):
+                one = other = 0.0
+                for k in range(size):
+                    one += abs(states[k, j]) * rounding[k, s]
+                    other += abs(states[k, s]) * rounding[k, j]
+                gap = (matrix[j, j].real - matrix[s, s].real) + (shift[j] - shift[s])
+                per_gap = 1 / gap if one > 0 and group[j] != group[s] else 0.0
+                is_close = max(one, other) * abs(per_gap) > _CLOSE
+                far[j, s], far[s, j] = (0.0, 0.0) if is_close else (per_gap, -per_gap)
+                close[j, s] = close[s, j] = abs(per_gap) * is_close
+        for s in range(size):
+            _refine(matrix, states, shift[s], s, far, close, rounding, error, work)
 
 
 @lean
-def _rotate_all(matrices: NDArray[Any], vectors: NDArray[Any], shifts: NDArray[Any]) -> bool:
+def _refine(
+    matrix: Array,
+    states: Array,
+    shift: float,
+    s: int,
+    far: Array,
+    close: Array,
+    rounding: Array,
+    error: Array,
+    work: Array,
+) -> None:
+    """For state s, whose energy is its diagonal element plus `shift`."""
+    size, green, residual = len(matrix), work[0], work[1, 0]
+    green[:] = 0
+    for j in range(size):
+        for i in range(size if far[j, s] else 0):
+            for k in range(size if states[i, j] else 0):
+                green[i, k] += states[i, j] * far[j, s] * states[k, j].conjugate()
+    for corrections in range(3):
+        for i in range(size):
+            total = (matrix[i, i] - matrix[s, s] - shift) * states[i, s]
+            for k in range(size):
+                total += matrix[i, k] * states[k, s] * (k != i)
+            residual[i] = total
+        for i in range(size if corrections < 2 else 0):
+            for k in range(size):
+                states[i, s] -= green[i, k] * residual[k]
+    # What is left of the residual, and the rounding, act through the Green's function.
+    for k in range(size):
+        force = abs(residual[k]) + rounding[k, s]
+        for i in range(size if force else 0):
+            error[i, s] += abs(green[i, k]) * force
+    for j in range(size):
+        mixing = 0.0
+        for k in range(size if close[j, s] else 0):
+            mixing += abs(states[k, j]) * (abs(residual[k]) + rounding[k, s]) * close[j, s]
+        for i in range(size if mixing else 0):
+            error[i, s] += abs(states[i, j]) * min(mixing, MAX_MIXING)
+
+
+@lean
+def _rotate_all(matrices: Array, vectors: Array, shifts: Array) -> bool:
     """Whether all converge. The changes of the diagonal go into `shifts`.
 
     Kept apart, they resolve a splitting such as 4t²/U, however large the diagonal itself is.
@@ -114,9 +161,7 @@ def _rotate_all(matrices: NDArray[Any], vectors: NDArray[Any], shifts: NDArray[A
 
 
 @lean
-def _rotate(
-    matrix: NDArray[Any], vectors: NDArray[Any], shift: NDArray[Any], p: int, q: int
-) -> None:
+def _rotate(matrix: Array, vectors: Array, shift: Array, p: int, q: int) -> None:
     link = abs(matrix[p, q])
     half_gap = ((matrix[q, q].real - matrix[p, p].real) + (shift[q] - shift[p])) / 2
     tangent = math.copysign(link / (abs(half_gap) + math.hypot(half_gap, link)), half_gap)

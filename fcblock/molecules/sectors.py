@@ -201,9 +201,9 @@ def _levels(
     group = np.cumsum(np.append(0, (np.diff(energy[0]) != 0) | (np.diff(electrons) != 0)))
 
     def within_sectors(operator: Sparse) -> Coupling:
-        return _between(system, kept, kept, [operator], 0, np.ones((1, 1, 1)))
+        return _between(system, kept, kept, [operator], 0, [np.ones((1, 1, 1))])[0]
 
-    contacts = [_between(system, kept, kept, system.removal, 1, lead) for lead in leads]
+    contacts = _between(system, kept, kept, system.removal, 1, leads)
     baths = list(map(within_sectors, system.baths))
     # Between degenerate states a bath exchanges no energy, so that part must not split them.
     inelastic = [Coupling(b.value * (group[:, None] != group)[..., None], b.noise) for b in baths]
@@ -227,7 +227,7 @@ def _levels(
     degeneracy, count = np.bincount(level), len(starts)
 
     def weights(value: NDArray[Any]) -> NDArray[np.float64]:
-        squares = sums_from(starts, np.sum(np.abs(value) ** 2, axis=0))
+        squares = sums_from(starts, np.einsum("o...,o...->...", value, value.conj()).real)
         return sums_from(starts, squares.swapaxes(0, 1)).transpose(2, 1, 0)
 
     def means(value: NDArray[Any]) -> NDArray[np.float64]:
@@ -285,28 +285,35 @@ def _between(
     initials: Sequence[Eigenstates],
     operators: Sequence[Sparse],
     removes: int,
-    shares: NDArray[Any],
-) -> Coupling:
+    shares: Sequence[NDArray[Any]],
+) -> list[Coupling]:
     """The matrix elements of sums of `operators`, between some eigenstates of each sector.
 
-    `shares` is [sum, operator, variant].
+    Each coupling has its `shares` [sum, operator, variant].
     """
     rows, columns = (
         np.cumsum([0, *(states.energy.shape[1] for states in side)]) for side in (finals, initials)
     )
-    dtype = np.result_type(shares, *(x.dtype for x in operators), *(x.vectors for x in finals))
-    value = np.zeros((len(shares), rows[-1], columns[-1], len(finals[0].energy)), dtype)
-    noise = np.zeros(value.shape)
-    for index in np.flatnonzero(shares.any(axis=(0, 2))).tolist():
-        for f, i, matrix in system.parts(operators[index], removes):
-            elements, error = matrix_elements(finals[f], matrix, initials[i])
-            for channel in np.flatnonzero(shares[:, index].any(axis=1)).tolist():
-                where = channel, slice(*rows[f : f + 2]), slice(*columns[i : i + 2])
-                value[where] += shares[channel, index] * elements.transpose(1, 2, 0)
-                noise[where] += np.abs(shares[channel, index]) * error.transpose(1, 2, 0)
-    if shares.any(axis=2).sum(axis=1).max() > 1:  # The terms of a sum may cancel.
-        value[np.abs(value) <= noise] = 0
-    return Coupling(value, noise)
+    dtype = np.result_type(*shares, *(x.dtype for x in operators), *(x.vectors for x in finals))
+    shapes = [(len(own), rows[-1], columns[-1], len(finals[0].energy)) for own in shares]
+    couplings = [Coupling(np.zeros(shape, dtype), np.zeros(shape)) for shape in shapes]
+    terms = [np.argwhere(own.any(axis=2)).tolist() for own in shares]
+    for f, i, matrix in system.parts(operators, removes):
+        split = rows[f + 1] - rows[f], len(operators), columns[i + 1] - columns[i]
+        elements, errors = (
+            x.reshape(len(x), *split).transpose(2, 1, 3, 0).copy()
+            for x in matrix_elements(finals[f], matrix, initials[i])
+        )
+        for coupling, own, used in zip(couplings, shares, terms, strict=True):
+            value, noise = (
+                x[:, rows[f] : rows[f + 1], columns[i] : columns[i + 1]] for x in coupling
+            )
+            for channel, index in used:
+                value[channel] += own[channel, index] * elements[index]
+                noise[channel] += np.abs(own[channel, index]) * errors[index]
+            if len(used) > len(dict(used)):  # The terms of a sum may cancel.
+                value[np.abs(value) <= noise] = 0
+    return couplings
 
 
 def _virtual_states(
@@ -323,7 +330,7 @@ def _virtual_states(
     amplitudes: list[NDArray[Any]] = []
     for lead, (among_kept, _) in zip(leads, partition.couplings, strict=False):
         removing, adding = (
-            _between(system, *ends, system.removal, 1, lead).value
+            _between(system, *ends, system.removal, 1, [lead])[0].value
             for ends in ((rest, kept), (kept, rest))
         )
         into_rest = (removing + adding.conj().swapaxes(1, 2)).astype(among_kept.dtype)

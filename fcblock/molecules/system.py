@@ -11,11 +11,12 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from fcblock.errors import InputError
-from fcblock.molecules.eigenstates import Eigenstates, Sparse, eigenstates
+from fcblock.molecules.eigenstates import EPSILON, Eigenstates, Sparse, eigenstates
 
 OVERFLOW = "its energies or rates overflow. Check the sizes and units of its fields."
 
 _MAX_SMALL = 100
+_MAX_DENSE = 40
 _MAX_STEPS = 12  # Basis states further apart than this form a ladder, whose tails need more care.
 
 
@@ -39,6 +40,9 @@ class Sector(NamedTuple):
         if not np.isfinite(values).all():
             raise InputError(OVERFLOW)
         values = values if values.imag.any() else values.real
+        if size == 1:
+            vectors = np.ones((len(values), 1, 1))
+            return Eigenstates(values.real.sum(axis=1, keepdims=True), vectors, EPSILON * vectors)
         if self.block is None:
             matrices = (sparse.csr_array((row, self.positions), (size, size)) for row in values)
             each = [eigenstates(h, refined, x) for h, x in zip(matrices, floor, strict=True)]
@@ -51,11 +55,12 @@ class Sector(NamedTuple):
 
 
 class SectorOperator(NamedTuple):
-    """The part of an operator that leads from one sector to another."""
+    """The part of some operators that leads from one sector to another."""
 
     final: int
     initial: int
     matrix: Any
+    """[final basis state · operator, initial basis state]"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +80,7 @@ class System:
     """[basis] Whether an oscillator is in the last Fock state of its truncated basis."""
     rounding: float = 0.0
     """The error of a term's entries, as a share of its largest."""
-    _parts: dict[int, list[SectorOperator]] = field(default_factory=dict)
+    _parts: dict[tuple[int, ...], list[SectorOperator]] = field(default_factory=dict)
 
     @functools.cached_property
     def sectors(self) -> list[Sector]:
@@ -107,20 +112,23 @@ class System:
             return np.zeros(len(coefficients))
         return self.rounding * np.abs(coefficients) @ [abs(term).max() for term in self.terms]
 
-    def parts(self, operator: Sparse, removes: int) -> list[SectorOperator]:
-        """What one of its own operators does between sectors whose charges differ by `removes`."""
-        if id(operator) not in self._parts:
+    def parts(self, operators: Sequence[Sparse], removes: int) -> list[SectorOperator]:
+        """What some of its own operators do between sectors whose charges differ by `removes`."""
+        if (key := tuple(map(id, operators))) not in self._parts:
             index = {sector.electrons: place for place, sector in enumerate(self.sectors)}
-            parts = []
+            together, parts = sparse.csr_array(sparse.vstack(operators)), []
+            starts = len(self.electrons) * np.arange(len(operators))
             for initial, sector in enumerate(self.sectors):
                 if (final := index.get(sector.electrons - removes)) is not None:
-                    matrix = operator[self.sectors[final].basis][:, sector.basis]
+                    rows = self.sectors[final].basis
+                    matrix = together[np.add.outer(rows, starts).ravel()][:, sector.basis]
                     if matrix.nnz:
-                        is_small = max(matrix.shape) <= _MAX_SMALL
-                        matrix = matrix.toarray() if is_small else matrix
-                        parts.append(SectorOperator(final, initial, matrix))
-            self._parts[id(operator)] = parts
-        return self._parts[id(operator)]
+                        is_small = max(len(rows), len(sector.basis)) <= _MAX_DENSE
+                        parts.append(
+                            SectorOperator(final, initial, matrix.toarray() if is_small else matrix)
+                        )
+            self._parts[key] = parts
+        return self._parts[key]
 
 
 def _blocks(size: int, positions: tuple[Any, Any]) -> NDArray[np.int64] | None:

@@ -139,7 +139,9 @@ def _extremes(spectrum: Spectrum) -> tuple[Floats, Floats]:
         gaps = np.diff(energy)
         is_split = gaps > _DEGENERATE * np.abs(energy).max(axis=-1, keepdims=True)
         spacings.append(gaps.min(axis=-1, initial=math.inf, where=is_split))
-    return spectrum.tunneling.sum(axis=-1).max(axis=-1), np.asarray(np.min(spacings, axis=0))
+    return np.einsum("...f->...", spectrum.tunneling).max(axis=-1), np.asarray(
+        np.min(spacings, axis=0)
+    )
 
 
 _kept_extremes = functools.lru_cache(maxsize=64)(_extremes)

@@ -93,16 +93,25 @@ def _risk(model: Structure, numbers: Numbers, closest: Any, gain: Any) -> Floats
 
 def _sample_of_variants(model: Structure, numbers: Numbers) -> Numbers:
     """The points most at risk and as many others, with a stack of only their variants."""
-    stack, count = numbers.stack(model, 0)[0], _SAMPLED_VARIANTS + numbers.size // 64
+    count = _SAMPLED_VARIANTS + numbers.size // 64
     if numbers.size <= count:
         return numbers
+    _, width, spacing = _widths(model, numbers)
+    numbers = _only(model, numbers, width / spacing, 8 * count)
     # Finding the blocks would cost more than the rates. Equal multiplets may share one.
+    stack = numbers.stack(model, 0)[0]
     kind = stack.electrons * (stack.degeneracy.max() + 1) + stack.degeneracy
-    risk = _risk(model, numbers, *_mixing(stack, [np.flatnonzero(kind == k) for k in set(kind)]))
+    mixing = _mixing(stack, [np.flatnonzero(kind == k) for k in set(kind)])
+    return _only(model, numbers, _risk(model, numbers, *mixing), count)
+
+
+def _only(model: Structure, numbers: Numbers, risk: Floats, count: int) -> Numbers:
+    if numbers.size <= count:
+        return numbers
     chosen = np.union1d(np.argsort(-risk)[: count // 2], _spread(count // 2, numbers.size))
-    sample = numbers.take(chosen)
-    variants = tabulate_variants(stack.take(sample.variant[:, 0]))
-    return sample._replace(variants=(variants,), variant=np.arange(len(chosen))[:, None])
+    stack, variants = numbers.stack(model, 0)
+    own = tabulate_variants(stack.take(variants[chosen]))
+    return numbers.take(chosen)._replace(variants=(own,), variant=np.arange(len(chosen))[:, None])
 
 
 def _spread(count: int, size: int) -> Integers:
