@@ -32,7 +32,7 @@ def resolve_molecule(molecule: Any, scope: Scope, where: str, cotunnels: bool) -
         elif name not in changes and not (value is None and optional):
             changes[name] = scope.measure(value, measure, field, optional, many=True)
     # A molecule would take an array for one value per mode, so it is built for the first point.
-    first = {name: map_arrays(lambda x: float(x[0]), value) for name, value in changes.items()}
+    first = {name: x if type(x) is float else map_arrays(_first, x) for name, x in changes.items()}
     try:
         resolved = dataclasses.replace(molecule, **first)
     except InputError as error:
@@ -44,6 +44,10 @@ def resolve_molecule(molecule: Any, scope: Scope, where: str, cotunnels: bool) -
                 raise ReshapingError(f"{where}: {name} needs one number.")
             object.__setattr__(resolved, name, value)
     return resolved
+
+
+def _first(values: Any) -> float:
+    return float(values[0])
 
 
 def _measure_all(values: Any, scope: Scope, measure: Measure, where: str, depth: int = 0) -> Any:

@@ -84,10 +84,11 @@ def diagonalise_sites(
             Port(key, c.polarization, c.angle, c.azimuth) for key, c in site.contacts.items()
         )
         own = _Distinct(site.name, molecules[site.name].molecule, ports, site.cotunneling)
-        values: Any = own.molecule
-        if count > 1 and swept_values(values):
-            values = values.with_arrays(np.ndarray.tobytes)
-        index, _ = distinct.setdefault((values, ports, site.cotunneling), (len(distinct), own))
+        try:
+            index, _ = distinct.setdefault(own[1:], (len(distinct), own))
+        except TypeError:  # Arrays cannot be hashed.
+            key = own.molecule.with_arrays(np.ndarray.tobytes), *own[2:]
+            index, _ = distinct.setdefault(key, (len(distinct), own))
         site_spectrum.append(index)
     found: Iterator[Spectra] = iter([Spectra(np.arange(count))])
     for _, own in distinct.values():

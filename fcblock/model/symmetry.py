@@ -137,6 +137,7 @@ def find_blocks(spectrum: Spectrum) -> Blocks:
         _hop(i, f, own, spectrum, levels[i], levels[f]) for (i, f), own in sorted(parts.items())
     ]
     rotation = np.moveaxis(search.rotation, -1, 0) if leading else search.rotation[..., 0]
+    rotation = np.broadcast_to(rotation, leading + rotation.shape[-2:])  # Also with no contact.
     return Blocks(spectrum, levels, states, rotation, tuple(hops), suits_all)
 
 

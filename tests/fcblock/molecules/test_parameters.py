@@ -116,6 +116,45 @@ def test_a_map_of_two_molecules_and_an_island():
         np.testing.assert_allclose(swept.sel(point), single, rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::fcblock.errors.TruncationWarning")
+@pytest.mark.parametrize("options", [{}, {"initial": {"m": (1, 2)}}, {"conductance": "bias"}])
+def test_a_table_of_couplings_in_a_cold_blockade(options):
+    """Rates underflow at some rows, others need many digits, and `q_max` splits the table."""
+    molecule = Holstein(coupling="x + bias/9", q_max="top", level=0.4)
+    circuit = junction(molecule, kT=4e-4, top=8)
+    table = {"x": [1, 3, 9, 2, 4], "bias": [0.3, 1e-9, 2.5, 3, 1], "top": [8, 8, 8, 8, 5]}
+    swept = solvers.steady_state(circuit, points=table, cumulants=2, **options)
+    for row in range(5):
+        point = {name: values[row] for name, values in table.items()}
+        single = solvers.steady_state(circuit, params=point, cumulants=2, **options)
+        for name in {"cumulant", "fano", "mean_vibrons", "conductance"} & set(single):
+            np.testing.assert_allclose(swept[name][row], single[name], rtol=1e-8, err_msg=name)
+
+
+def test_a_large_sweep_is_tested_against_lindblads_equation():
+    """Only near resonance do coherences change the current of two weakly joined dots."""
+    molecule = dots(energies=("x", 0), hopping=1e-3, spinless=True, charging=math.inf)
+    circuit = junction(molecule, hbar=0.01)
+    with pytest.warns(fcblock.ValidityWarning, match="coherences and level shifts"):
+        solvers.steady_state(circuit, params={"x": np.linspace(-1, 1, 400)})
+    solvers.steady_state(circuit, params={"x": np.linspace(0.3, 1, 400)})
+
+
+@pytest.mark.filterwarnings("ignore::fcblock.errors.ValidityWarning")
+@pytest.mark.parametrize("approach", ["lindblad", "redfield"])
+def test_coherent_dots_beside_a_sensor(approach):
+    circuit = junction(dots(energies=("x", -0.4), charging=math.inf, spinless=True), hbar=0.02)
+    circuit.island("sensor", background_charge=0.4)
+    circuit.junction("in", "L", "sensor", conductance=0.3, capacitance=0.1)
+    circuit.junction("out", "sensor", "R", conductance=0.3, capacitance=0.1)
+    values = [-1, -0.4, 0.3]
+    swept = solvers.steady_state(circuit, params={"x": values}, approach=approach)
+    for index, value in enumerate(values):
+        single = solvers.steady_state(circuit, params={"x": value}, approach=approach)
+        for name in ("current", "expectation", "density_matrix", "eigenstate_energy"):
+            np.testing.assert_allclose(swept[name][index], single[name], 1e-9, 1e-14, err_msg=name)
+
+
 def test_a_list_of_terms_is_their_sum():
     listed = own([LEFT, "x"], (HOP, "2*t"), (HOP.dag(), "2*t"), (1j * RIGHT, -0.1j), (LEFT, 0.5))
     values = [-1, 0.3]
