@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fcblock.array_tools import equal_rows
 from fcblock.circuit import Circuit
 from fcblock.circuit.elements import MoleculeSite
 from fcblock.compile.netlist import Netlist, flatten
@@ -20,7 +21,7 @@ from fcblock.compile.parameters import ReshapingError
 from fcblock.compile.variants import BareMolecule, diagonalise_sites, swept_values
 from fcblock.compile.wiring import Wiring
 from fcblock.errors import InputError
-from fcblock.levels import Spectrum, equal_rows
+from fcblock.levels import Spectrum
 from fcblock.memo import remembered
 from fcblock.model.drives import Signal
 from fcblock.model.features import refuse

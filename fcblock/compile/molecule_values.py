@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from fcblock.array_tools import map_arrays
 from fcblock.compile.parameters import ReshapingError, Scope
 from fcblock.errors import InputError
-from fcblock.levels import Molecule, map_arrays
+from fcblock.levels import Molecule
 from fcblock.units.kinds import Measure, Value, measured_fields, paired_fields
 from fcblock.units.quantities import PLAIN, Quantity
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fcblock.array_tools import distinct_rows, map_arrays
 from fcblock.circuit.elements import MoleculeSite
 from fcblock.errors import InputError
-from fcblock.levels import Molecule, Port, Spectrum, distinct_rows, map_arrays
+from fcblock.levels import Molecule, Port, Spectrum
 from fcblock.model.structure import ISLAND
 from fcblock.model.transitions import Variants, pattern_of, tabulate_variants
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from fcblock.array_tools import distinct_rows
 from fcblock.circuit.elements import (
     GROUND,
     Capacitor,
@@ -16,7 +17,6 @@ from fcblock.circuit.elements import (
 )
 from fcblock.compile.netlist import Netlist
 from fcblock.errors import InputError, unknown_name
-from fcblock.levels import distinct_rows
 from fcblock.model.electrostatics import CapacitorGraph, Networks, solve_networks
 from fcblock.rates.interface import Reservoir
 from fcblock.rates.registry import by_point

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fcblock.levels import Spectrum, sums_from
+from fcblock.array_tools import sums_from
+from fcblock.levels import Spectrum
 from fcblock.memo import remembered
 
 Integers = NDArray[np.int64]

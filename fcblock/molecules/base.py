@@ -8,8 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from fcblock.array_tools import equal_rows, map_arrays
 from fcblock.errors import InputError, warn
-from fcblock.levels import Molecule, Port, Spectrum, equal_rows, map_arrays, stack_of
+from fcblock.levels import Molecule, Port, Spectrum, stack_of
 from fcblock.memo import cached
 from fcblock.molecules.sectors import Eigensystem, Variants
 from fcblock.molecules.system import OVERFLOW

@@ -89,8 +89,8 @@ class Custom(Diagonalised):
         Is added for each electron. Changing it needs no new diagonalisation.
     hamiltonian_unit : energy [ε0], default 1
         Multiplies `hamiltonian`, as in ``"1 meV"``.
-    observables : dict, optional
-        Hermitian operators by name, whose means results give as `expectation`. By default, none.
+    observables : dict, default ()
+        Hermitian operators by name, whose means results give as `expectation`.
 
     Examples
     --------

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fcblock.levels import Port, Spectrum, VirtualStates, equal_rows
+from fcblock.array_tools import equal_rows
+from fcblock.levels import Port, Spectrum, VirtualStates
 from fcblock.memo import cached
 from fcblock.molecules.observables import Observables, orbital_observables
 from fcblock.molecules.operators import exact_qutip, to_sparse

@@ -8,16 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fcblock.array_tools import equal_rows, sums_from
 from fcblock.errors import InputError, TruncationWarning
-from fcblock.levels import (
-    MAX_COHERENT_STATES,
-    Amplitudes,
-    Port,
-    Spectrum,
-    VirtualStates,
-    equal_rows,
-    sums_from,
-)
+from fcblock.levels import MAX_COHERENT_STATES, Amplitudes, Port, Spectrum, VirtualStates
 from fcblock.molecules.degeneracy import Coupling, Partition, UnlikeVariantsError, turned
 from fcblock.molecules.eigenstates import (
     EPSILON,
@@ -311,7 +304,7 @@ def _between(
             for channel, index in used:
                 value[channel] += own[channel, index] * elements[index]
                 noise[channel] += np.abs(own[channel, index]) * errors[index]
-            if len(used) > len(dict(used)):  # The terms of a sum may cancel.
+            if len(used) > len({channel for channel, _ in used}):  # The terms of a sum may cancel.
                 value[np.abs(value) <= noise] = 0
     return couplings
 

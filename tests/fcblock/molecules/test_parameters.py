@@ -66,6 +66,16 @@ SWEEPS = {
     "flux": (dots(hopping_phase="x", contacts={"L": (1, 1), "R": (1, 2)}), [0, 1, math.pi / 2]),
     "collinear": (dots(energies=("x", -0.4)), [-2, -0.4, 0, 0.1, 3], COLLINEAR),
     "crossed": (dots(exchange="x"), [-2, 0, 0.1, 3], CROSSED),
+    "triangle": (  # Two of its orbitals are always degenerate.
+        dots(
+            energies=(0, 0, 0),
+            hopping="x",
+            charging=math.inf,
+            mutual_charging=math.inf,
+            contacts={"L": (1, 0, 0), "R": (0, 1, 0)},
+        ),
+        [-0.3, 0.2, 0.5, 0.6],
+    ),
     "modes": (dots(hopping="x", coupling="x/2", vibron_energy=2.3, q_max=1), [0, 0.3, 0.4]),
     "coupling": (Holstein(coupling="x", q_max=5, relaxation=0.1), [0, 0.5, 1, 1.2]),
     "quantum": (Holstein(coupling=1, vibron_energy="x", zeeman=1, q_max=3), [0.5, 0.7, 1, 2]),
