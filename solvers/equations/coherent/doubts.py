@@ -133,12 +133,11 @@ def _mixing(spectrum: Spectrum, blocks: Sequence[Integers]) -> tuple[Floats, Flo
     left out: their small overlaps change only in proportion.
     """
     steps = np.concatenate([np.diff(spectrum.energy[..., levels]) for levels in blocks], axis=-1)
-    block = np.empty(len(spectrum.electrons), int)
-    block[np.concatenate(blocks)] = np.repeat(np.arange(len(blocks)), list(map(len, blocks)))
-    low = np.flatnonzero(spectrum.vibrons.reshape(-1, len(block))[0] < 0.5)
+    low = np.flatnonzero(spectrum.vibrons.reshape(-1, len(spectrum.electrons))[0] < 0.5)
+    member = np.array([(low[:, None] == levels).any(axis=1) for levels in blocks], float)
     energy, electrons = spectrum.energy[..., low], spectrum.electrons[low]
     size = np.sqrt(spectrum.tunneling[..., low[:, None], low])  # [..., port, i, f]
-    mixes = (block[low, None] == block[low]) & (low[:, None] != low)
+    mixes = (member.T @ member > 0) & (low[:, None] != low)
     splitting = np.where(mixes, np.abs(energy[..., None] - energy[..., None, :]), np.inf)
     angle = ((size @ size.swapaxes(-1, -2)).sum(axis=-3) / splitting)[..., None, :, :]
     reached = (electrons[:, None] == electrons) & (low[:, None] <= low)
