@@ -79,6 +79,8 @@ class Traces:
         }
 
     def probes(self) -> Table:
+        if not self.request.is_recorded:  # Finding that out below takes a tenth of a short call.
+            return np.zeros(0, layout.PROBE)
         blocks = self.prepared.blocks
         contacts, sites = np.argsort(blocks.contact_order), np.argsort(blocks.site_order)
         renumber = {layout.TRANSFERRED: contacts, layout.HEAT: contacts, layout.SITE_STATE: sites}

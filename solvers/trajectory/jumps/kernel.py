@@ -31,6 +31,12 @@ def _square(z: complex) -> float:
 
 
 @inlined
+def _scaled(z: complex, factor: float) -> complex:
+    """numba would first make the factor complex, and multiply twice as often."""
+    return complex(z.real * factor, z.imag * factor)
+
+
+@inlined
 def _overlap(a: complex, b: complex) -> float:
     return a.real * b.real + a.imag * b.imag
 
@@ -54,10 +60,11 @@ def _evolve(
     size, first, terms, norm, loss = block.size, block.square, scratch.terms, 0.0, 0.0
     for mode in range(size):
         rate = at(growth, block.rows + mode)
-        angle = rate.imag * elapsed
-        turn = complex(math.cos(angle), math.sin(angle)) if mode else 1 + 0j
-        terms[0, mode] = scratch.weights[mode] * turn * math.exp(rate.real * elapsed)
-        terms[1, mode] = terms[0, mode] * rate
+        term, angle = scratch.weights[mode], rate.imag * elapsed
+        if angle:
+            term *= complex(math.cos(angle), math.sin(angle))
+        term = _scaled(term, math.exp(rate.real * elapsed))
+        terms[0, mode], terms[1, mode] = term, term * rate
     for row in range(size):
         value = slope = 0j
         for mode in range(size):
@@ -104,17 +111,18 @@ def _wait(
 @inlined
 def _choose(tables: BlockTables, scratch: Scratch, block: Row, share: float) -> int:
     """The operator at this share of the total rate out of `evolved`, or NONE if there is none."""
-    size, evolved, total = block.size, scratch.evolved, 0.0
-    for index in range(block.operators_end - block.operators):
+    size, count, total = block.size, block.operators_end - block.operators, 0.0
+    amplitudes, evolved, chances = tables.amplitudes, scratch.evolved, scratch.chances
+    for index in range(count):
         operator = at(tables.operators, block.operators + index)
         for final in range(operator.size):
             value, first = 0j, operator.matrix + final * size
             for initial in range(size):
-                value += at(tables.amplitudes, first + initial) * evolved[initial]
+                value += at(amplitudes, first + initial) * evolved[initial]
             total += _square(value)
-        scratch.chances[index] = total
-    for index in range(block.operators_end - block.operators):
-        if share * total < scratch.chances[index]:
+        chances[index] = total
+    for index in range(count):
+        if share * total < chances[index]:
             return block.operators + index
     return NONE
 
@@ -129,13 +137,13 @@ def _apply(tables: BlockTables, state: State, scratch: Scratch, block: Row, oper
             element = operator.matrix + final * size + initial
             term = at(tables.amplitudes, element) * scratch.evolved[initial]
             value += term
-            paid += term * at(tables.costs, element)
+            paid += _scaled(term, at(tables.costs, element))
         state.vector[final] = value
         norm += _square(value)
         heat -= _overlap(value, paid)
     scale = 1 / math.sqrt(norm)
     for final in range(operator.size):
-        state.vector[final] *= scale
+        state.vector[final] = _scaled(state.vector[final], scale)
     return heat / norm
 
 
@@ -252,7 +260,7 @@ def advance(arrays: tuple[Plan, BlockTables, State, Scratch], work: int) -> None
     plan, tables = pointer_to(arrays[0]), pointer_to(arrays[1])
     state, scratch = pointer_to(arrays[2]), pointer_to(arrays[3])
     clock, place, has_jumped = state.clock[0], scratch.place[0], True
-    clock.work = 0
+    clock.work, (batch, sample) = 0, bookkeeping.due_times(state)
     while clock.status == RUNNING and clock.work < work and place.wanted == NONE:
         block = at(tables.blocks, place.slot)
         clock.work += 20 + block.size**2
@@ -261,7 +269,6 @@ def advance(arrays: tuple[Plan, BlockTables, State, Scratch], work: int) -> None
         if clock.due < 0:
             horizon = max(bookkeeping.kernel_time(clock, clock.duration), 0.0)
             clock.due = _wait(tables, scratch, block, exponential(state.rng), horizon)
-        batch, sample = bookkeeping.due_times(state)
         stop = max(bookkeeping.kernel_time(clock, min(batch, sample)), clock.now)
         has_jumped = clock.due < stop
         # A jump that had to wait for the tables has been counted up to, and must draw no more.
@@ -269,9 +276,11 @@ def advance(arrays: tuple[Plan, BlockTables, State, Scratch], work: int) -> None
             _stay(plan, tables, state, scratch, min(clock.due, stop))
         if has_jumped:
             _jump(plan, tables, state, scratch, block)
-        elif batch < sample:
+            continue
+        if batch < sample:
             _end_batch(plan, state)
         else:
             _evolve(tables, scratch, block, stop)
             _write_row(plan, tables, state, scratch, sample, scratch.evolved)
             clock.sample += 1
+        batch, sample = bookkeeping.due_times(state)

@@ -186,7 +186,7 @@ class VisitedBlocks:
             states=family.states[block],
             growth=1j * (growth - growth[0]).imag - rates / 2,
             modes=modes.ravel(),
-            inverse=np.linalg.inv(modes).ravel(),
+            inverse=(np.linalg.inv(modes) if size > 1 else modes).ravel(),
             observables=family.observables(block).reshape(-1, size**2).T,
             operators=rows,
             amplitudes=amplitudes.ravel(),
