@@ -3,12 +3,17 @@
 python -m benchmarks.free_wires            # speed, half a minute
 python -m benchmarks.free_wires neuron     # against the reference values, two minutes
 python -m benchmarks.free_wires orthodox   # the orthodox neuron's switching curve, five minutes
-python -m benchmarks.free_wires errors     # whether the stated errors hold, two minutes
+python -m benchmarks.free_wires errors     # whether the stated errors hold, a quarter of an hour
+python -m benchmarks.free_wires step       # the neuron's response to a step, as neuron-step.png
+
+`errors` may be followed by a quantity, and by how many circuits with one wire and with two to try.
 """
 
+import functools
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,13 +21,19 @@ import numpy as np
 import xarray as xr
 
 import solvers
-from fcblock import Circuit, Contact
+from fcblock import Circuit, Contact, analysis
+from fcblock.errors import AccuracyWarning
 from fcblock.molecules import Holstein, Orbital
 from fcblock.presets import neuron
+from fcblock.waveforms import Step
 from validation.reference.neuron_checks import references
 
 CONTACTS = ("fc.source", "aux1.drain", "aux2.drain")
-RANDOM_CIRCUITS = {1: 40, 2: 30}
+RANDOM_CIRCUITS = {"current": (40, 30), "conductance": (20, 6), "noise": (20, 6), "evolve": (12, 3)}
+"""With one wire and with two."""
+TOLERANCES = ((1e-5, 0.1, 1e-2, 1e-3), (2e-3, 0.1, 2e-2))
+"""Likewise. The first gives the true value."""
+EVOLVE_TOLERANCES = ((3e-4, 0.1, 1e-2), (1e-2, 0.3, 0.1))
 
 
 def timed(solver: Callable[..., xr.Dataset], circuit: Circuit, **options: Any) -> tuple[Any, float]:
@@ -117,8 +128,9 @@ def random_circuit(wires: int, random: np.random.Generator) -> Circuit:
         return math.exp(random.uniform(math.log(low), math.log(high)))
 
     kind = str(random.choice(["lumped", "orthodox"]))
-    circuit = Circuit("random", kT=between(0.02, 0.3), electrostatics=kind)
-    circuit.source("top", between(0.7, 3))
+    kT, values = between(0.02, 0.3), {"supply": between(0.7, 3)}
+    circuit = Circuit("random", kT=kT, electrostatics=kind, parameters=values)
+    circuit.source("top", "supply")
     for gate, wire in [("ground", "a"), ("a", "b")][:wires]:
         circuit.wire(wire, capacitance=between(0.5, 5))
         noisy = random.random() < 0.25
@@ -134,27 +146,95 @@ def random_circuit(wires: int, random: np.random.Generator) -> Circuit:
     return circuit
 
 
-def errors() -> None:
+def solution(quantity: str, circuit: Circuit, rtol: float) -> tuple[xr.Dataset, float]:
+    if quantity == "evolve":
+        step = Step(time=0, before=0.5, after=circuit.parameters["supply"])
+        options = {"times": [0.3, 1, 3, 10, 30], "params": {"supply": step}}
+        return timed(solvers.evolve, circuit, grid_rtol=rtol, **options)
+    if quantity == "noise":
+        return timed(solvers.noise_spectrum, circuit, omega=[0, 0.03, 0.3, 3], rtol=rtol)
+    slope = "supply" if quantity == "conductance" else None
+    return timed(solvers.steady_state, circuit, conductance=slope, rtol=rtol)
+
+
+def errors_of(quantity: str, counts: tuple[int, ...]) -> None:
     """The true error is taken as the distance to a far more accurate solution."""
+    names = {
+        "noise": ("cross_noise", "cross_noise_imag"),
+        "evolve": ("current", "transferred", "mean_voltage", "mean_electrons"),
+    }.get(quantity, (quantity,))
     random = np.random.default_rng(2)
-    for wires, count in RANDOM_CIRCUITS.items():
-        ratios = []
+    for wires, count in enumerate(counts, 1):
+        tight, *loose = (EVOLVE_TOLERANCES if quantity == "evolve" else TOLERANCES)[wires - 1]
+        ratios, seconds = [], []
         for _ in range(count):
-            circuit = random_circuit(wires, random)
-            exact = solvers.steady_state(circuit, rtol=(1e-5, 2e-3)[wires - 1], workers=1)
-            for rtol in ((0.1, 1e-2, 1e-3), (0.1, 2e-2))[wires - 1]:
-                found = solvers.steady_state(circuit, rtol=rtol, workers=1)
-                ratios += list(
-                    (abs(found.current - exact.current) / found.current_error).values[::2]
-                )
-        print(
-            f"{wires} wires, {len(ratios)} currents: true over stated error has the median "
-            f"{np.median(ratios):.2f} and the maximum {max(ratios):.2f}; "
-            f"{sum(ratio > 1 for ratio in ratios)} are above one",
-            flush=True,
+            solve = functools.partial(solution, quantity, random_circuit(wires, random))
+            exact = solve(tight)[0]
+            for rtol in loose:
+                found, spent = solve(rtol)
+                for name in names:
+                    ratio = abs(found[name] - exact[name]) / found[f"{name}_error"]
+                    ratios += ratio.values[np.isfinite(ratio.values)].tolist()
+            seconds.append(spent)
+        if ratios:
+            print(
+                f"{quantity}, {wires} wires, {len(ratios)} values: true over stated error has the "
+                f"median {np.median(ratios):.2f} and the maximum {max(ratios):.2f}; "
+                f"{sum(ratio > 1 for ratio in ratios)} are above one. At {loose[-1]:g} the median "
+                f"time is {np.median(seconds):.2f} s, and the longest {max(seconds):.2f} s",
+                flush=True,
+            )
+
+
+def errors(quantity: str | None = None, *counts: str) -> None:
+    warnings.simplefilter("ignore", AccuracyWarning)  # A rough result must hold its errors too.
+    for name in [quantity] if quantity else RANDOM_CIRCUITS:
+        errors_of(name, tuple(map(int, counts)) or RANDOM_CIRCUITS[name])
+
+
+def step_response() -> None:
+    """The input steps from OFF to ON, after the trajectories have had time to settle."""
+    import matplotlib.pyplot as plt
+
+    circuit, end, interval = neuron(I_in=Step(time=0, before=-3e-4, after=-6e-4)), 1.2e5, 4e3
+    times = np.linspace(0, end, 61)
+    path, seconds = timed(solvers.evolve, circuit, times=times, rtol=1e-4, grid_rtol=0.2)
+    print(f"evolve: {seconds:.0f} s, {path.grid_states.item():,.0f} states, {path.status.item()}")
+    options = {"warmup": 3e5, "record": interval, "trajectories": 4000, "seed": 1}
+    run, seconds = timed(solvers.simulate, circuit, duration=end, **options)
+    print(f"simulate: {seconds:.0f} s for {options['trajectories']} trajectories")
+    mean = analysis.trajectory_average(run)
+    panels = (
+        ("mean_voltage", {"node": "in"}, "voltage of in (ε₀/e)"),
+        ("transferred", {"contact": "fc.source"}, "electrons through fc.source"),
+        ("mean_electrons", {"site": "dot"}, "electrons on dot"),
+        ("mean_voltage", {"node": "out"}, "voltage of out (ε₀/e)"),
+    )
+    figure, axes = plt.subplots(2, 2, figsize=(9, 5.6), sharex=True, layout="constrained")
+    for ax, (name, place, label) in zip(axes.flat, panels, strict=True):
+        (value, error), (sampled, scatter) = (
+            (x[name].sel(place), x[f"{name}_error"].sel(place)) for x in (path, mean)
         )
+        ax.fill_between(times / 1e3, value - error, value + error, alpha=0.3, linewidth=0)
+        ax.plot(times / 1e3, value, label="evolve, with the grid's error")
+        ax.errorbar(mean.time / 1e3, sampled, scatter, fmt=".", label="mean of trajectories")
+        ax.set(ylabel=label, xlabel="time (10³/Γ₀)" if ax in axes[-1] else None)
+        z = ((value - sampled) / scatter.where(scatter > 0)).dropna("time")
+        print(
+            f"{label}: {len(z)} z-scores with the root mean square {np.sqrt((z**2).mean()):.2f} "
+            f"and the largest {abs(z).max():.2f}; the grid's error is at most "
+            f"{(error.max() / abs(value).max()).item():.2%} of the largest value"
+        )
+    axes[0, 0].legend()
+    figure.savefig("neuron-step.png", dpi=110)
 
 
 if __name__ == "__main__":
-    modes = {"speed": speed, "neuron": against_references, "orthodox": orthodox, "errors": errors}
-    modes[sys.argv[1] if len(sys.argv) > 1 else "speed"]()
+    modes: dict[str, Callable[..., None]] = {
+        "speed": speed,
+        "neuron": against_references,
+        "orthodox": orthodox,
+        "errors": errors,
+        "step": step_response,
+    }
+    modes[sys.argv[1] if len(sys.argv) > 1 else "speed"](*sys.argv[2:])

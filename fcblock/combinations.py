@@ -208,16 +208,6 @@ REFUSALS = (
         f"{_HOLD}, or use solvers.simulate",
     ),
     Refusal(
-        (("noise_spectrum", "evolve"), "wire"),
-        "it needs fixed voltages",
-        f"{_HOLD}, or use solvers.simulate",
-    ),
-    Refusal(
-        ("steady_state", "conductance", "wire"),
-        "the derivative needs fixed voltages",
-        "Sweep the bias and use fcblock.analysis.conductance, or hold the wires",
-    ),
-    Refusal(
         ("fit", ("conductance", "series_resistance"), "wire"),
         "the currents on a grid are too rough for that",
         "Fit the current, and put any resistor into the circuit",

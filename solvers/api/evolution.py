@@ -11,6 +11,7 @@ from fcblock.compile.arguments import axis, single
 from fcblock.errors import InputError
 from fcblock.model.model import Model
 from fcblock.units.kinds import Value, check_number
+from solvers.api.steady import checked_rtol
 from solvers.equations.formulation import EvolutionRequest, Formulation
 from solvers.equations.rates.state_space import read_initial
 from solvers.equations.rates.variables import MAX_JOINT_NUMBERS
@@ -29,6 +30,7 @@ def evolve(
     times: Value,
     warmup: Value = 0,
     rtol: float = 1e-6,
+    grid_rtol: float | None = None,
     approach: Literal["pauli", "lindblad", "redfield"] = "pauli",
     lamb_shift: bool = True,
     params: Mapping[str, Value] | None = None,
@@ -46,7 +48,7 @@ def evolve(
     Parameters
     ----------
     circuit : Circuit
-        Its sources may follow waveforms. It must have no free wire.
+        Its sources may follow waveforms. At most two free wires may move.
     times : array of time [1/Γ0]
         When to report. `transferred` counts from time zero, as in `simulate`.
     warmup : time [1/Γ0], default 0
@@ -54,6 +56,9 @@ def evolve(
     rtol : float, default 1e-6
         The error allowed in each step while voltages change. While they rest there are no steps,
         and the solution is exact.
+    grid_rtol : float, optional
+        The relative error that the grid of free wires may leave: by default 1e-3 for one wire and
+        1e-2 for two. Without free wires there is no grid.
     approach : {"pauli", "lindblad", "redfield"}, default "pauli"
         The rate equation, or one that keeps the coherences of molecules.
     lamb_shift : bool, default True
@@ -61,15 +66,17 @@ def evolve(
     params, points : optional
         The points to solve, as for `steady_state`. By default, the circuit's own values.
     initial : dict, optional
-        Sites' electrons, or (electrons, k) for a molecule's k-th level above the lowest. By default
-        the circuit is in the stationary state of the voltages just before the start.
+        Sites' electrons, or (electrons, k) for a molecule's k-th level above the lowest, and the
+        voltages [ε0/e] of wires. The rest then starts as in `simulate`. By default the circuit is
+        in the stationary state of the sources just before the start.
     workers, cluster, checkpoint, progress : optional
         As for `steady_state`. By default, all cores of this machine, with nothing saved or shown.
 
     Returns
     -------
     xarray.Dataset
-        `current`, `transferred`, the means and the distributions, along `time`.
+        `current`, `transferred`, the means and the distributions, along `time`. Free wires add the
+        grid's errors, as `current_error` and the like.
 
     Examples
     --------
@@ -86,11 +93,17 @@ def evolve(
     initial = read_initial(initial)
     how = Execution(workers, cluster, checkpoint, progress)
     driver = Driver("evolve", circuit, Sweep(params, points), how)
-    formulation = formulation_for(driver.model, approach, lamb_shift)
+    formulation, wires = formulation_for(driver.model, approach, lamb_shift), driver.model.wires
     joint_numbers = MAX_JOINT_NUMBERS / (driver.sweep.size * len(instants))
-    request = EvolutionRequest(start, instants, tolerance, initial, joint_numbers)
+    grid_rtol = checked_rtol(grid_rtol, "grid_rtol")
+    stated = initial and {
+        name: single(circuit, x, "voltage", f"initial[{name!r}]", "finite") if name in wires else x
+        for name, x in initial.items()
+    }
+    request = EvolutionRequest(start, instants, tolerance, stated, joint_numbers, grid_rtol)
     formulation.check(driver.model, driver.model.numbers, request.asked)
     arguments = {"times": times, "warmup": warmup, "rtol": rtol, "initial": initial}
+    arguments |= {"grid_rtol": grid_rtol} if wires else {}
     return driver.run(
         point_by_point(functools.partial(_solve, formulation, request), formulation.reasons),
         arguments | formulation.arguments,

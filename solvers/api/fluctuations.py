@@ -12,6 +12,7 @@ from fcblock.compile.arguments import axis, single
 from fcblock.model.model import Model
 from fcblock.results.statistics import check_correlated, check_direction, chosen_contacts
 from fcblock.units.kinds import Value
+from solvers.api.steady import checked_rtol
 from solvers.equations.formulation import Formulation, Observable, SteadyRequest
 from solvers.equations.rates.state_space import read_initial
 from solvers.equations.supported import formulation_for
@@ -32,6 +33,7 @@ def noise_spectrum(
     params: Mapping[str, Value] | None = None,
     points: Any = None,
     initial: Mapping[str, Any] | None = None,
+    rtol: float | None = None,
     workers: int | None = None,
     cluster: Any = None,
     checkpoint: Any = None,
@@ -46,7 +48,7 @@ def noise_spectrum(
     Parameters
     ----------
     circuit : Circuit
-        It must have no free wire and no waveform.
+        It must have no waveform, and at most two free wires that move.
     omega : array of angular frequency [Γ0]
         In laboratory units, write ``"1e9 rad/s"``. Hertz is refused as ambiguous.
     approach : {"pauli", "lindblad", "redfield"}, default "pauli"
@@ -59,6 +61,8 @@ def noise_spectrum(
         The points to solve, as for `steady_state`. By default, the circuit's own values.
     initial : dict, optional
         As for `steady_state`. Needed only if the circuit can be trapped in several sets of states.
+    rtol : float, optional
+        The relative error that the grid of free wires may leave, as for `steady_state`.
     workers, cluster, checkpoint, progress : optional
         As for `steady_state`. By default, all cores of this machine, with nothing saved or shown.
 
@@ -66,6 +70,7 @@ def noise_spectrum(
     -------
     xarray.Dataset
         `noise` is S_aa along `omega`. `cross_noise` and `cross_noise_imag` are the parts of S_ab.
+        Free wires add the grid's errors, as `noise_error` and the like.
 
     Examples
     --------
@@ -78,10 +83,12 @@ def noise_spectrum(
     """
     frequencies = axis(circuit, omega, "angular_frequency", "omega")
     arguments = {"omega": omega, "contacts": contacts, "initial": initial}
+    rtol = checked_rtol(rtol)
     how = Execution(workers, cluster, checkpoint, progress)
     driver = Driver("noise_spectrum", circuit, Sweep(params, points), how)
     check_correlated(chosen_contacts(contacts, driver.model.contacts))
     observable = functools.partial(spectra.noise, frequencies)
+    arguments |= {"rtol": rtol} if driver.model.wires else {}
     return _run(driver, observable, arguments, approach, lamb_shift)
 
 
@@ -218,7 +225,8 @@ def _run(
     formulation = formulation_for(model, approach, lamb_shift)
     formulation.check(model, model.numbers, [driver.method])
     names = chosen_contacts(arguments["contacts"], model.contacts)
-    request = SteadyRequest(initial=initial, contacts=tuple(map(model.contacts.index, names)))
+    chosen = tuple(map(model.contacts.index, names))
+    request = SteadyRequest(initial=initial, rtol=arguments.get("rtol"), contacts=chosen)
     solve = functools.partial(_solve, driver.method, formulation, observable, request)
     result = driver.run(
         point_by_point(solve, formulation.reasons),

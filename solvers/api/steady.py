@@ -112,7 +112,7 @@ def steady_state(
     xarray.Dataset
         `current` for each contact, occupations and more. A point of a sweep that fails is NaN, and
         `status` gives the reason. A single point that fails raises a SolverError. Free wires add
-        `voltage_density`, and the grid's errors as `current_error` and the like.
+        `voltage_density`, and the grid's errors as `current_error`, `conductance_error` and so on.
 
     Examples
     --------
@@ -189,13 +189,15 @@ def _task_shape(driver: Driver, size: int) -> tuple[int, list[str]]:
     return min(size, max(8, int(_STACK_WORK / states))), apart
 
 
-def checked_rtol(rtol: Any) -> float | None:
+def checked_rtol(rtol: Any, name: str = "rtol") -> float | None:
     """That of a grid of wires."""
     if rtol is None:
         return None
-    rtol = check_number(rtol, "positive", "rtol")
+    rtol = check_number(rtol, "positive", name)
     if not _RTOL_RANGE[0] <= rtol <= _RTOL_RANGE[1]:
-        raise InputError(f"rtol must be from {_RTOL_RANGE[0]} to {_RTOL_RANGE[1]}, but is {rtol}.")
+        raise InputError(
+            f"{name} must be from {_RTOL_RANGE[0]} to {_RTOL_RANGE[1]}, but is {rtol}."
+        )
     return float(rtol)
 
 

@@ -81,6 +81,7 @@ class EvolutionRequest:
     initial: Mapping[str, Any] | None
     joint_numbers: float
     """As for a stationary state, at each time."""
+    grid_rtol: float | None = None
 
     @property
     def asked(self) -> tuple[str, ...]:
@@ -93,6 +94,9 @@ class Formulation(ABC):
     `PointByPoint` serves any equation. Others do better with batches of points, seek their states,
     or extrapolate over a series of grids.
     """
+
+    gives_conductance = False
+    """Whether `stationary_states` does. Otherwise it comes from `currents` at nearby points."""
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -126,12 +130,13 @@ class Formulation(ABC):
         request = dataclasses.replace(
             request, check_interrupt=lambda: report(done / len(group.rows))
         )
-        if request.conductance is not None:
+        by_differences = request.conductance is not None and not self.gives_conductance
+        if by_differences:
             plain = dataclasses.replace(request, order=1, heat=False, joint_numbers=0)
             bias = Bias(group, request.conductance)
-            slope, is_smooth = differentiate(lambda near: self.currents(near, plain), bias)
+            slope, is_smooth, _ = differentiate(lambda near: self.currents(near, plain), bias)
         for block in self.stationary_states(group, request):
-            if request.conductance is not None and block.variables:
+            if by_differences and block.variables:
                 own = np.searchsorted(group.rows, block.points)
                 add_conductance(block, slope[own], is_smooth[own])
             done += len(block.points)
@@ -139,7 +144,7 @@ class Formulation(ABC):
 
     @abstractmethod
     def stationary_states(self, group: Group, request: SteadyRequest) -> Iterator[Block]:
-        """As `steady`, without the conductance."""
+        """As `steady`, but see `gives_conductance`."""
 
     def currents(self, group: Group, request: SteadyRequest) -> Floats:
         """[row, contact] For a group whose rows count from zero. NaN where they are not sound."""
@@ -168,10 +173,15 @@ def observed(
     report: Progress,
 ) -> Answer:
     """The observable's answer, together with that of the `stationary` state's one point."""
-    context, contacts = first_answer(stationary, STATIONARY_CONTEXT), request.contacts or ()
-    found = observable(equation, contacts, report)
+    found = observable(equation, request.contacts or (), report)
+    return in_context(found, first_answer(stationary, STATIONARY_CONTEXT), request)
+
+
+def in_context(found: Answer, context: Answer, request: SteadyRequest) -> Answer:
+    """What was `found` for the request's contacts, together with what is known of them all."""
+    contacts = request.contacts or ()
     # The warnings need every contact's activity, so the others are dropped only after them.
-    position = np.zeros(equation.contact_count, dtype=int)
+    position = np.zeros(context.variables["current"].size, dtype=int)
     position[list(contacts)] = np.arange(len(contacts))
     spread = {
         name: item.isel(contact=position, missing_dims="ignore")

@@ -1,4 +1,7 @@
-"""The source voltages against time, cut into stretches within which they are smooth."""
+"""The sources against time, cut into stretches within which they are smooth.
+
+Here `source` runs over the voltage sources, and then over the currents fed into any free wires.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,6 +14,12 @@ from fcblock.model.model import Model
 from solvers.linear.types import Floats
 
 MAX_CORNERS = 1_000_000
+
+
+def source_terms(model: Model) -> tuple[Floats, Floats]:
+    """[source] The constants, and [source, shape] the weights of `model.shapes`."""
+    drives = model.source_voltage, model.injection
+    return np.hstack([x.constant for x in drives]), np.vstack([x.weights.toarray() for x in drives])
 
 
 class Stretch(NamedTuple):
@@ -50,11 +59,8 @@ class Timeline:
 
     def __init__(self, model: Model, start: float, end: float) -> None:
         self.model, self.start, self.end = model, start, end
-        self.constant = model.source_voltage.constant
-        columns = model.source_voltage.weights.toarray().T
-        used = [
-            (s, column) for s, column in zip(model.shapes, columns, strict=True) if column.any()
-        ]
+        self.constant, weights = source_terms(model)
+        used = [(s, c) for s, c in zip(model.shapes, weights.T, strict=True) if c.any()]
         self.lines = [(*self._unrolled(s), c) for s, c in used if isinstance(s, Polyline)]
         waves = [(s, column) for s, column in used if isinstance(s, Wave)]
         self.amplitude = np.reshape([c for _, c in waves], (len(waves), len(self.constant)))
@@ -112,8 +118,11 @@ class Timeline:
     def voltages(self, time: float, *, before: bool = False) -> Floats:
         return self.stretch(time, before=before).voltages(0.0)
 
-    def extremes(self) -> Floats:
-        """[case, source] Voltages that give each contact its least and its greatest drop."""
+    def extremes(self, response: Floats | None = None) -> Floats:
+        """[case, source] Values that give each contact its least and its greatest drop.
+
+        Give the `response` [quantity, source] of any other quantities, to have their extremes.
+        """
         spans = [(-1.0, 1.0)] * len(self.amplitude)
         for times, values, _ in self.lines:
             inside = values[(times >= self.start) & (times <= self.end)]
@@ -123,7 +132,7 @@ class Timeline:
             return self.constant[None]
         low, high = np.transpose(spans)
         weights = np.vstack([self.amplitude, *(weights for _, _, weights in self.lines)])
-        network = self.model.electrostatics
-        raises = network.drop_per_volt @ weights.T > 0
+        levers = self.model.electrostatics.drop_per_volt if response is None else response
+        raises = levers @ weights.T > 0
         cases = np.vstack([np.where(raises, high, low), np.where(raises, low, high)])
         return self.constant + np.unique(cases, axis=0) @ weights

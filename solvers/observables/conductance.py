@@ -94,8 +94,8 @@ class _Sources:
 
 def differentiate(
     currents: Callable[[Group], Floats], bias: Bias
-) -> tuple[Floats, NDArray[np.bool_]]:
-    """dI/dV = [8 (I₁ − I₋₁) − (I₂ − I₋₂)] / 12h as [point, contact], and where it is smooth.
+) -> tuple[Floats, NDArray[np.bool_], Floats]:
+    """dI/dV = [8 (I₁ − I₋₁) − (I₂ − I₋₂)] / 12h as [point, contact], where it is smooth, and h.
 
     A bias that enters a Hamiltonian or a rate can give features far narrower than kT, such as a
     resonance between two dots. There the step shrinks until the quotients agree.
@@ -107,7 +107,7 @@ def differentiate(
         if at.size:
             step[at] /= _SHRINKING
             slope[at], mismatch[at] = _quotients(currents, bias, step[at], at)
-    return slope, mismatch <= _SMOOTH
+    return slope, mismatch <= _SMOOTH, step
 
 
 def _quotients(

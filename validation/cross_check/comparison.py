@@ -42,6 +42,7 @@ QUANTITIES = (
 )
 MAX_POINTS = 1000
 
+_BOTH_FREE = "The wires were free in both solvers. The errors include that of the grid."
 _NEED_TRANSPORT = ("fano", "cumulants", "heat", "conductance")
 
 
@@ -102,8 +103,8 @@ def compare(
     contacts : str or list of str, optional
         Names or patterns of the contacts to test. By default, all.
     hold : dict, optional
-        The voltages [ε0/e] at which to fix free wires. Up to two that are left out stay free, if
-        only the default quantities are compared. Otherwise they are fixed at their means.
+        The voltages [ε0/e] at which to fix free wires. Up to two that are left out stay free, for
+        the default quantities, noise and evolution. Otherwise they are fixed at their means.
     conductance : str, optional
         The parameter to differentiate by. By default, `bias`.
     initial : dict, optional
@@ -222,14 +223,19 @@ def compare_case(case: Case, plan: ComparisonSettings, notes: list[str]) -> list
     if wires := case.model.wires:
         reason = reason_to_hold(case, plan.quantities, plan.initial)
         try:
-            if reason is None:
+            if reason is None and not is_driven(case.model):
                 return _with_free_wires(case, plan, contacts, notes)
+            if reason is None and plan.quantities in (None, ("evolution",)):
+                found = list(evolution(case, contacts, plan.initial, plan.duration, plan.events))
+                notes.append(_BOTH_FREE)
+                return case.in_units(found)
         except SolverError as error:
             reason = str(error)
-        case, note = held_at_means(case, plan.initial, reason)
-        notes.append(note)
-        kept = {name: value for name, value in (plan.initial or {}).items() if name not in wires}
-        plan = plan._replace(initial=kept or None)
+        if reason is not None:
+            case, note = held_at_means(case, plan.initial, reason)
+            notes.append(note)
+            kept = {name: x for name, x in (plan.initial or {}).items() if name not in wires}
+            plan = plan._replace(initial=kept or None)
     parameter = plan.conductance or "bias"
     obstacles, driven = _obstacles(case, parameter), is_driven(case.model)
     for name in obstacles.keys() & set(plan.quantities or ()):
@@ -289,7 +295,7 @@ def _with_free_wires(
         if not found:
             notes.append(f"Left out {name!r}: the circuit gives nothing to compare.")
     events, (factor, unit) = experiment.duration * experiment.hop_rate, case.unit("time")
-    notes.append("The wires were free in both solvers. The errors include that of the grid.")
+    notes.append(_BOTH_FREE)
     notes.append(
         f"Duration {experiment.duration * factor:.3g} ({unit}), about {events:.2g} events."
     )

@@ -7,7 +7,7 @@ to be quiet also has a small scatter, so errors are raised to match the expected
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -123,6 +123,45 @@ def cumulants(experiment: Experiment) -> Iterator[Finding]:
             yield from optional([untested(label, expected, _TOO_SHORT)])
 
 
+def recorded_duration(duration: float, jump_rate: float, contacts: int) -> float:
+    """As much of it as a record of every hop may cover."""
+    most = min(_RECORDED_EVENTS, _RECORDED_NUMBERS / (1 + contacts))
+    return min(duration, most / (jump_rate or 1e-300))
+
+
+def spectra(
+    case: Case,
+    contacts: Sequence[str],
+    rates: tuple[float, float],
+    duration: float,
+    both: Callable[..., tuple[xr.Dataset, xr.Dataset]],
+) -> Iterator[Finding]:
+    """At three frequencies that span the slowest and the fastest of the `rates`.
+
+    `both` gives the master equation's spectra and their estimate from a record of this `duration`.
+    """
+    low = max(rates[0] / 2, 2 * math.pi * _FEWEST_PERIODS / duration)
+    omega = np.geomspace(low, max(4 * rates[1], 16 * low), 3)
+    expected, observed = both(omega=case.argument(omega, "angular_frequency"), contacts=contacts)
+    pairs = list(itertools.combinations_with_replacement(range(len(contacts)), 2))
+    for (a, b), (index, frequency) in itertools.product(pairs, enumerate(omega)):
+        powers = (x.noise.values[[a, b], index].prod() for x in (expected, observed))
+        growth = math.sqrt(_ratio(*powers))
+        where = f"(ω = {case.text(frequency, 'angular_frequency')})"
+        parts = {"cross_noise": "Re S", "cross_noise_imag": "Im S"} if a != b else {"noise": "S"}
+        names = ", ".join(dict.fromkeys([contacts[a], contacts[b]]))
+        at = (a, b, index) if a != b else (a, index)
+        for name, symbol in parts.items():
+            error = f"{name}_error"  # The master equation has one on a grid.
+            yield _student(
+                Label(name, f"{symbol}{where} {names}", "noise"),
+                expected[name].values[at],
+                observed[name].values[at],
+                math.hypot(*(x[error].values[at] for x in (expected, observed) if error in x)),
+                growth,
+            )
+
+
 class Sampled(Protocol):
     """An experiment on the stationary state, by rates or by quantum jumps."""
 
@@ -140,8 +179,7 @@ class Hops:
     def __init__(self, experiment: Sampled, jump_rate: float, **asked: Any) -> None:
         """`asked` are further arguments of the master equation's solvers."""
         self.experiment, self.case, self.asked = experiment, experiment.case, asked
-        most = min(_RECORDED_EVENTS, _RECORDED_NUMBERS / (1 + len(experiment.hops)))
-        self.duration = min(experiment.duration, most / (jump_rate or 1e-300))
+        self.duration = recorded_duration(experiment.duration, jump_rate, len(experiment.hops))
         self.contacts = [
             name
             for name, hops in experiment.hops.items()
@@ -172,28 +210,9 @@ class Hops:
             return
         hops = [self.experiment.hops[name] for name in self.contacts]
         slowest = 1 / max(max(found.memory, 1 / found.size) for found in hops)
-        low = max(slowest / 2, 2 * math.pi * _FEWEST_PERIODS / self.duration)
-        omega = np.geomspace(low, max(4 * max(found.size for found in hops), 16 * low), 3)
-        frequencies = self.case.argument(omega, "angular_frequency")
-        expected, observed = self._both("noise_spectrum", omega=frequencies, contacts=self.contacts)
-        pairs = list(itertools.combinations_with_replacement(range(len(self.contacts)), 2))
-        for (a, b), (index, frequency) in itertools.product(pairs, enumerate(omega)):
-            powers = (x.noise.values[[a, b], index].prod() for x in (expected, observed))
-            growth = math.sqrt(_ratio(*powers))
-            where = f"(ω = {self.case.text(frequency, 'angular_frequency')})"
-            parts = (
-                {"cross_noise": "Re S", "cross_noise_imag": "Im S"} if a != b else {"noise": "S"}
-            )
-            names = ", ".join(dict.fromkeys([self.contacts[a], self.contacts[b]]))
-            at = (a, b, index) if a != b else (a, index)
-            for name, symbol in parts.items():
-                yield _student(
-                    Label(name, f"{symbol}{where} {names}", "noise"),
-                    expected[name].values[at],
-                    observed[name].values[at],
-                    observed[f"{name}_error"].values[at],
-                    growth,
-                )
+        rates = slowest, max(found.size for found in hops)
+        both = functools.partial(self._both, "noise_spectrum")
+        yield from spectra(self.case, self.contacts, rates, self.duration, both)
 
     def waiting_times(self) -> Iterator[Finding]:
         yield from self._left_out("waiting_survival", "waiting times")

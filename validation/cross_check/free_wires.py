@@ -22,6 +22,8 @@ from solvers.equations.wires.motion import Motion, moving_wires
 from solvers.equations.wires.solve import DEFAULT_RTOL
 from solvers.linear.types import Floats
 from validation.cross_check.case import Case
+from validation.cross_check.correlations import recorded_duration, spectra
+from validation.cross_check.evolution import evolution, is_driven
 from validation.significance import (
     ENOUGH_EVENTS,
     Finding,
@@ -34,13 +36,14 @@ from validation.significance import (
     untested,
 )
 
-QUANTITIES = ("current", "fano", "distributions")
+QUANTITIES = ("current", "fano", "distributions", "noise", "evolution")
 """Those that can be compared with the wires free."""
 
 _RUNS = 64
 _WINDOWS = 16  # In each trajectory.
 _WARMUP_SHARE = 0.15
 _SHORTEST = 100  # A trajectory's length, in the wires' slowest time constant.
+_RELAXATIONS = 5  # The length of an evolution, likewise.
 _WANTED_ERROR = 1.5e-3
 _FEWEST_EVENTS = 1e6
 _MINOR = 1e-3
@@ -60,6 +63,7 @@ class FreeExperiment:
         events: float,
     ) -> None:
         self.case, self.motion = case, Motion(case.model, initial)
+        self.initial, self.events = initial, events
         self.columns = {name: case.model.contacts.index(name) for name in contacts}
         self.steady = case.solve(solvers.steady_state, cumulants=2, initial=initial, joint=False)
         self.noise = np.maximum(self.steady.cumulant.sel(order=2).values, 0)
@@ -72,7 +76,7 @@ class FreeExperiment:
         """[contact] The independent events per time: a burst of hops counts as one."""
 
         rates = linalg.eigvalsh(self.motion.conductance, self.motion.capacitance)
-        slowest = 1 / rates[len(self.motion.floating) :].min(initial=math.inf)
+        self.slowest = slowest = 1 / rates[len(self.motion.floating) :].min(initial=math.inf)
         least = _RUNS * _SHORTEST * slowest
         if not self.hop_rate:
             raise SolverError("No electron hops once the wires have settled")
@@ -97,7 +101,11 @@ class FreeExperiment:
         self.samples = labelling.reduced_result(self.run.drop_dims("time"))
 
     def findings(self, quantity: str) -> Iterator[Finding]:
-        return {"current": self._currents, "fano": self._fano}.get(quantity, self._distributions)()
+        if quantity == "evolution":
+            span = _RELAXATIONS * max(self.slowest, 1 / self.hop_rate)
+            return evolution(self.case, list(self.columns), self.initial, span, self.events)
+        tests = {"current": self._currents, "fano": self._fano, "noise": self._noise}
+        return tests.get(quantity, self._distributions)()
 
     def _mean(self, name: str) -> tuple[xr.DataArray, xr.DataArray]:
         runs = self.samples[name]
@@ -164,6 +172,31 @@ class FreeExperiment:
                 label, expected, observed, math.hypot(error, steady.fano_error), BATCHES - 1
             )
 
+    def _noise(self) -> Iterator[Finding]:
+        duration = recorded_duration(self.duration, self.hop_rate, len(self.columns))
+        is_tested = self.independent * duration >= ENOUGH_EVENTS
+        tested = [contact for contact, column in self.columns.items() if is_tested[column]]
+        yield from optional(
+            untested(Label("noise", f"noise {contact}"), math.nan, "too few independent events")
+            for contact in self.columns
+            if contact not in tested
+        )
+        if not tested:
+            return
+
+        def both(**arguments: Any) -> tuple[xr.Dataset, xr.Dataset]:
+            expected = self.case.solve(solvers.noise_spectrum, initial=self.initial, **arguments)
+            run = self.case.simulate(
+                *("hops", duration, _WARMUP_SHARE * duration),
+                **{"initial": self.initial, "record": "events", "variables": "transferred"},
+                select=tested,
+            )
+            return expected, labelling.reduced_result(analysis.noise_spectrum(run, **arguments))
+
+        hops = self.steady.activity.sel(contact=tested).values
+        slowest = 1 / max(self.slowest, 1 / hops.min())
+        yield from spectra(self.case, tested, (slowest, hops.max()), duration, both)
+
     def _distributions(self) -> Iterator[Finding]:
         for name, part, symbol in (("charge", "site", "n"), ("vibron", "molecule", "q")):
             quantity = f"{name}_probability"
@@ -202,12 +235,11 @@ class FreeExperiment:
 
 def reason_to_hold(case: Case, quantities: Collection[str] | None, initial: Any) -> str | None:
     """Why the wires cannot be left free, as far as that is known before solving."""
-    if case.model.driven:
-        return "A source follows a waveform"
-    if quantities is None or not set(quantities) <= set(QUANTITIES):
-        return f"With free wires, only {', '.join(QUANTITIES)} can be compared"
-    if set(initial or ()) & set(case.model.wires):
-        return "The master equation takes no initial voltage"
+    if not is_driven(case.model):
+        if quantities is None or not set(quantities) <= set(QUANTITIES):
+            return f"With free wires, only {', '.join(QUANTITIES)} can be compared"
+        if set(initial or ()) & set(case.model.wires):
+            return "A stationary state takes no initial voltage"
     try:
         moving_wires(case.model)
     except InputError:

@@ -37,7 +37,7 @@ class CoarsestGrid(NamedTuple):
 
 def find_coarsest_grid(solver: GridSolver, limit: int) -> CoarsestGrid:
     """`limit` is the most states that the coarsest grid may have."""
-    motion, share = solver.motion, _SHARE * solver.goal.rtol
+    motion, share = solver.motion, _SHARE * solver.goal.rtol * solver.goal.depth
     solved = _located(solver, share, limit)
     axes = _through_resting_points(motion, solved.kept)
     if axes is not None:

@@ -13,6 +13,7 @@ Levels: TypeAlias = tuple[int, ...]
 """A grid: for each of `Motion.refinements`, how often its step has been halved."""
 
 _CAUTION = 3.5  # Two wires stop at coarser steps than one, where the series is less regular.
+_SLOWEST = 0.9  # The ratio of two changes that is assumed where they fall even less.
 _FIRM = 10  # A value this many times its error has a logarithm.
 
 
@@ -51,12 +52,18 @@ class Estimate(NamedTuple):
 
 
 def extrapolate(
-    value_at: Callable[[Levels], Floats], cross: Cross, is_resolved: Sequence[bool]
+    value_at: Callable[[Levels], Floats],
+    cross: Cross,
+    is_resolved: Sequence[bool],
+    may_peak: bool = False,
 ) -> tuple[Floats, Floats]:
     """The value at a step of zero, and [part, ...] its errors (Richardson).
 
     The terms in the step and its square are both removed. The error is what removing the first
     alone changed in the last halving, which for a smooth series is far more than is left.
+
+    A value that `may_peak`, in time or frequency, can be smeared by the false noise. Its changes
+    then fall slowly or even grow, so the sum of those that are still to come is added.
     """
     centre = value_at(cross.base)
     value, errors = centre.copy(), []
@@ -70,6 +77,10 @@ def extrapolate(
         error = np.maximum(np.abs(bend[0]), np.abs(bend[-1]) / 8)
         if not is_resolved[index] or len(bend) == 1:  # Then nothing says that the series is smooth.
             error = error + np.maximum(np.abs(change[0]), np.abs(change[1]) / 2)
+        if may_peak:
+            last, before = np.abs(change[:2])
+            ratio = last / np.maximum(before, last / _SLOWEST + 1e-300)
+            error = error + last * np.maximum(ratio / (1 - ratio) - 1.5, 0)
         errors.append(error)
     if len(cross.top) == 2:
 
@@ -93,7 +104,7 @@ def extrapolate_flux(
     is_firm = sign != 0
 
     def plain(levels: Levels) -> Floats:
-        value, _, error = quantity_at(levels)
+        value, _, error, _ = quantity_at(levels)
         is_firm[~(value * sign > _FIRM * error)] = False
         return value
 

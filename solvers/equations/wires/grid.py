@@ -1,11 +1,14 @@
 """A grid of the wires' charges, and a box on it within which all rates are tabulated."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 
 from fcblock.model.structure import ISLAND
 from solvers.equations.rates.build import TooLargeError, build_chain
@@ -13,6 +16,7 @@ from solvers.equations.rates.chain import Chain, product_table
 from solvers.equations.rates.state_space import choose_values
 from solvers.equations.wires.kernels import Moves, Tables
 from solvers.equations.wires.motion import AXES, DIRECTIONS, Motion
+from solvers.linear.network import Network
 from solvers.linear.transitions import Transitions
 from solvers.linear.types import Floats, Integers
 
@@ -53,6 +57,13 @@ class Axis(NamedTuple):
     def widest_step(self) -> float:
         return float(np.diff(self.phases, append=1).max()) * self.period
 
+    def through(self, charge: float, apart: float) -> "Axis":
+        """With a node at this charge, unless one lies within `apart` of it."""
+        phase = (charge - self.origin) / self.period % 1
+        if np.abs((phase - self.phases + 0.5) % 1 - 0.5).min() <= max(apart / self.period, 1 / 64):
+            return self
+        return self._replace(phases=np.sort(np.append(self.phases, phase)))
+
     def halved(self) -> "Axis":
         """Node k becomes node 2k."""
         middles = self.phases + np.diff(self.phases, append=1) / 2
@@ -79,7 +90,7 @@ class Box:
     """A range of nodes for each wire and of electrons for each island, with both ends included.
 
     `low` and `high` list the axes and then the sites. A molecule's entries mean nothing: it keeps
-    the levels that matter at these voltages, and those of the `earlier` chain.
+    the levels that matter at these voltages, and those of the `earlier` chains.
     """
 
     def __init__(
@@ -88,7 +99,7 @@ class Box:
         axes: Sequence[Axis],
         low: Integers,
         high: Integers,
-        earlier: Chain | None = None,
+        *earlier: Chain,
     ) -> None:
         self.motion, self.axes, self.low, self.high = motion, tuple(axes), low, high
         self.shape = (high - low + 1)[:AXES]
@@ -97,18 +108,37 @@ class Box:
         if size > MAX_TABLE:
             raise too_large(motion, f"a table of {size:.2g} numbers; the limit is {MAX_TABLE:.2g}")
 
-    def _chain(self, earlier: Chain | None) -> Chain:
+    def _chain(self, earlier: Sequence[Chain]) -> Chain:
         motion, model = self.motion, self.motion.model
         corners = product_table(list(np.array([self.low, self.high]).T[:AXES]))
-        numbers = motion.numbers_at(charges_at(self.axes, corners))
-        kept = earlier.values if earlier else motion.start[:, None]
-        keep = {site: kept[site].tolist() for site in model.molecule_sites}
+        charges = charges_at(self.axes, corners)
+        drives = np.unique(np.vstack([motion.drive, motion.extremes]), axis=0)
+        cases = [motion.at(drive).numbers_at(charges).voltages for drive in drives]
+        numbers = motion.numbers.at(np.vstack(cases))
+        kept: list[Any] = [chain.values for chain in earlier] or [motion.start[:, None]]
+        keep = {site: np.hstack([x[site] for x in kept]).tolist() for site in model.molecule_sites}
         is_island = model.site_spectrum == ISLAND
         low, high = self.low[AXES:] * is_island, self.high[AXES:] * is_island
         values = choose_values(model, numbers, low, high, keep=keep)
-        if earlier and all(map(np.array_equal, values, earlier.values)):
-            return earlier
+        for chain in earlier:
+            if all(map(np.array_equal, values, chain.values)):
+                return chain
         return build_chain(model.structure, values, motion.numbers)
+
+    def under(self, motion: Motion) -> "Box":
+        """The same states, for other values of the sources or for a slightly other circuit."""
+        if motion is self.motion:
+            return self
+        box, model = copy.copy(self), motion.model
+        box.motion = motion
+        box.__dict__.pop("tables", None)
+        if model is not self.motion.model:
+            box.chain = build_chain(model.structure, list(self.chain.values), motion.numbers)
+            for name in ("_hops", "degrees"):
+                box.__dict__.pop(name, None)
+        if model is not self.motion.model or (motion.sources != self.motion.sources).any():
+            box.__dict__.pop("factors", None)
+        return box
 
     @property
     def size(self) -> int:
@@ -118,10 +148,24 @@ class Box:
         rows, columns = (nodes - self.low[:AXES]).T
         return (rows * self.shape[1] + columns) * self.chain.size + states
 
+    def shifted(self, nodes: Integers) -> "Box":
+        """By some nodes [axis], on the same chain."""
+        box = copy.copy(self)
+        box.low, box.high = self.low + nodes, self.high + nodes
+        for name in ("_cells", "factors", "tables"):
+            box.__dict__.pop(name, None)
+        return box
+
     def places(self, keys: Integers) -> tuple[Integers, Integers]:
         """The nodes [key, axis] and the states [key]."""
         cells, states = np.divmod(keys, self.chain.size)
         return np.column_stack(np.divmod(cells, self.shape[1])) + self.low[:AXES], states
+
+    def numbering(self, keys: Integers) -> NDArray[np.int32]:
+        """[key] One more than its place among `keys`, or zero."""
+        number_of = np.zeros(self.size, dtype=np.int32)
+        number_of[keys] = 1 + np.arange(len(keys))
+        return number_of
 
     def widened(self, sides: np.ndarray) -> "Box":
         """With more room on the marked [axis or site, end]."""
@@ -141,6 +185,27 @@ class Box:
         return self.chain.costs(self.motion.numbers_at(charges_at(self.axes, self._cells)))
 
     @functools.cached_property
+    def factors(self) -> Floats:
+        """[cell, kind]"""
+        return self.chain.signed_factors(self.motion.numbers_at(charges_at(self.axes, self._cells)))
+
+    def flux(self, keys: Integers, probability: Floats, factors: Floats) -> Floats:
+        """[kind] That out of some states [key], if the rates had these factors [cell, kind]."""
+        (origin, _, kind, weight), size = self._hops[1], self.chain.size
+        weights = sparse.csr_array((weight, (origin, kind)), (size, factors.shape[1]))
+        occupied = sparse.csr_array((probability, np.divmod(keys, size)), (len(factors), size))
+        return (occupied @ weights).multiply(factors).sum(axis=0)
+
+    @functools.cached_property
+    def _hops(self) -> tuple[Integers, Transitions]:
+        """The transitions and the escapes together, as `Tables` wants them."""
+        chain = self.chain
+        escapes = chain.escapes._replace(target=-1 - 2 * AXES - chain.escapes.target)
+        hops = chain.transitions.joined(escapes)
+        hops = hops.select(np.argsort(hops.origin, kind="stable"))
+        return hops.starts(chain.size), hops
+
+    @functools.cached_property
     def tables(self) -> Tables:
         motion, chain, flows = self.motion, self.chain, self.motion.flows
         charges = charges_at(self.axes, self._cells)
@@ -153,8 +218,8 @@ class Box:
         per_electron = [len(axis.phases) for axis in self.axes]
         return Tables(
             self.shape,
-            *_hops(chain),
-            chain.signed_factors(motion.numbers_at(charges)),
+            *self._hops,
+            self.factors,
             (chain.kind_counts @ motion.kicks).astype(np.int64) * per_electron,
             DIRECTIONS,
             flows.feed - voltages @ flows.conductance.T,
@@ -174,10 +239,12 @@ class Box:
         most = self.degrees.max()
         return Moves(np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most))
 
+    def network(self, size: int, links: Transitions) -> Network:
+        """With a counter for each contact. Drift counts at none."""
+        return Network(size, links, np.pad(self.chain.kind_counts, ((0, 1), (0, 0))))
 
-def _hops(chain: Chain) -> tuple[Integers, Transitions]:
-    """The transitions and the escapes together, as `Tables` wants them."""
-    escapes = chain.escapes._replace(target=-1 - 2 * AXES - chain.escapes.target)
-    hops = chain.transitions.joined(escapes)
-    hops = hops.select(np.argsort(hops.origin, kind="stable"))
-    return hops.starts(chain.size), hops
+    def voltages(self, keys: Integers) -> Floats:
+        """[key, wire]"""
+        nodes, states = self.places(keys)
+        induced = self.chain.electrons @ self.motion.induced.T
+        return self.motion.voltages(charges_at(self.axes, nodes)) + induced[states]

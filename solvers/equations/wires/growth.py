@@ -1,8 +1,8 @@
 """Solve on one grid, keeping just the states that enough probability flows through."""
 
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,7 @@ from solvers.equations.formulation import SteadyRequest
 from solvers.equations.rates.chain import Chain
 from solvers.equations.wires import kernels
 from solvers.equations.wires.grid import Axis, Box, charges_at, renumbering, too_large
-from solvers.equations.wires.measures import Goal, Measures, measure, traffic
+from solvers.equations.wires.measures import Goal, Measures, Quantity, measure, traffic
 from solvers.equations.wires.motion import AXES, Motion
 from solvers.linear.growth import Cutoff, Ending, Growth, Loss
 from solvers.linear.transitions import Transitions, sum_by
@@ -54,6 +54,10 @@ class TruncatedDistribution(NamedTuple):
         """[kept, axis]"""
         return charges_at(self.axes, self.nodes)
 
+    def keys(self, box: Box) -> Integers:
+        """[kept] In a box that holds them."""
+        return box.keys(self.nodes, renumbering(self.chain, box.chain)[self.states])
+
     def select(self, which: NDArray) -> "TruncatedDistribution":
         arrays = ("nodes", "states", "probability", "outflow")
         return self._replace(**{name: getattr(self, name)[which] for name in arrays})
@@ -62,17 +66,28 @@ class TruncatedDistribution(NamedTuple):
         """A first guess for the grid with twice the nodes on one axis."""
         nodes, shift = self.nodes.copy(), np.eye(AXES, dtype=np.int64)[axis]
         nodes[:, axis] *= 2
-        nodes, states = np.vstack([nodes, nodes + shift, nodes - shift]), np.tile(self.states, 3)
-        rows, columns = (nodes - nodes.min(axis=0)).T
-        keys = (rows * (columns.max() + 1) + columns) * self.chain.size + states
-        _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
-        probability, outflow = (
-            sum_by(merged, np.outer([0.5, 0.25, 0.25], values).ravel())
-            for values in (self.probability, self.outflow)
-        )
         axes = tuple(old.halved() if i == axis else old for i, old in enumerate(self.axes))
-        found = nodes[first], states[first], probability, outflow
-        return TruncatedDistribution(axes, self.chain, *found, self.budget, self.resolution)
+        finer = self._replace(axes=axes)
+        parts = [finer._replace(nodes=nodes + k * shift) for k in (0, 1, -1)]
+        return mixture(self.chain, parts, [0.5, 0.25, 0.25])
+
+
+def mixture(
+    chain: Chain, parts: Sequence[TruncatedDistribution], weights: Sequence[float]
+) -> TruncatedDistribution:
+    """The weighted sum of parts on the same axes, and on a `chain` that has all their states."""
+    nodes = np.vstack([x.nodes for x in parts])
+    states = np.hstack([renumbering(x.chain, chain)[x.states] for x in parts])
+    rows, columns = (nodes - nodes.min(axis=0)).T
+    keys = (rows * (columns.max() + 1) + columns) * chain.size + states
+    _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
+    sums: dict[str, Any] = {
+        name: sum_by(
+            merged, np.hstack([w * getattr(x, name) for x, w in zip(parts, weights, strict=True)])
+        )
+        for name in ("probability", "outflow")
+    }
+    return parts[0]._replace(chain=chain, nodes=nodes[first], states=states[first], **sums)
 
 
 class GridSolution(NamedTuple):
@@ -84,11 +99,17 @@ class GridSolution(NamedTuple):
     """The flux that could be left out, over the smallest current."""
 
 
+Probe: TypeAlias = Callable[["GridGrowth"], dict[str, Quantity]]
+"""Gives further quantities of the stationary state on one grid."""
+
+
 class GridSolver:
     """Solves one circuit on any grid."""
 
-    def __init__(self, motion: Motion, request: SteadyRequest, goal: Goal) -> None:
-        self.motion, self.request, self.goal = motion, request, goal
+    def __init__(
+        self, motion: Motion, request: SteadyRequest, goal: Goal, probe: Probe | None = None
+    ) -> None:
+        self.motion, self.request, self.goal, self.probe = motion, request, goal, probe
         model = motion.model
         self._is_island = model.site_spectrum == ISLAND
         self._walls = np.zeros((AXES + len(model.sites), 2), dtype=np.int64)
@@ -108,21 +129,25 @@ class GridSolver:
         place = np.append(np.zeros(AXES, dtype=np.int64), state)
         place = np.where(self.is_wall[:, 0], np.clip(place, *self._walls.T), place)
         reach = np.append(np.zeros(AXES, dtype=np.int64), _ISLAND_REACH * self._is_island)
-        chain = self._box(axes, place - reach, place + reach, like.chain if like else None).chain
+        chain = self._box(axes, place - reach, place + reach, *([like.chain] if like else [])).chain
         states = np.array([chain.index(place[AXES:])])
         return TruncatedDistribution(
             tuple(axes), chain, place[None, :AXES], states, np.ones(1), np.ones(1)
         )
 
-    def _box(self, axes: Sequence[Axis], low: Integers, high: Integers, chain: Chain | None) -> Box:
+    def _box(self, axes: Sequence[Axis], low: Integers, high: Integers, *chains: Chain) -> Box:
         low, high = np.where(self.is_wall, self._walls, np.column_stack([low, high])).T
-        return Box(self.motion, axes, low, high, chain)
+        return Box(self.motion, axes, low, high, *chains)
 
-    def _around(self, kept: TruncatedDistribution) -> Box:
-        ends = np.array([values[[0, -1]] for values in kept.chain.values], int).reshape(-1, 2)
-        low = np.append(kept.nodes.min(axis=0), ends[:, 0])
-        high = np.append(kept.nodes.max(axis=0), ends[:, 1])
-        return self._box(kept.axes, low, high, kept.chain)
+    def around(self, *parts: TruncatedDistribution) -> Box:
+        """The least box that holds them all."""
+        corners = [
+            np.append(end(x.nodes, axis=0), x.chain.states[last])
+            for x in parts
+            for end, last in ((np.min, 0), (np.max, -1))
+        ]
+        low, high = np.min(corners, axis=0), np.max(corners, axis=0)
+        return self._box(parts[0].axes, low, high, *(x.chain for x in parts))
 
     def trimmed(self, solved: GridSolution) -> GridSolution:
         """On a chain whose islands have just the charges that occur, and one more either side."""
@@ -139,7 +164,7 @@ class GridSolver:
         self, kept: TruncatedDistribution, share: float, limit: int = MAX_STATES
     ) -> GridSolution:
         """Add states until the flux that is left out is below `share` of the smallest current."""
-        growth = _GridGrowth(self, self._around(kept), kept, share, limit)
+        growth = GridGrowth(self, self.around(kept), kept, share, limit)
         strongest = self.motion.model.strength.max(initial=0) or 1
         ending = growth.grow(kept.budget or 1e-3 * share * strongest)
         if ending is Ending.FULL:
@@ -152,7 +177,7 @@ class GridSolver:
         return GridSolution(growth.kept, growth.measures(), share)
 
 
-class _GridGrowth(Growth):
+class GridGrowth(Growth):
     """Growth within a box of nodes, which widens as needed.
 
     Even the coarsest grid reaches dozens of moves from its likeliest state, and `ListedGrowth`
@@ -178,16 +203,17 @@ class _GridGrowth(Growth):
         kept, (total, ahead, per_state) = self.kept, cutoff
         ahead = max(ahead, LEAST_FLUX)
         stays = (kept.outflow > 0.5 * total * per_state) | (kept.probability > self._share)
-        self.box, self.keys, self._guess = self._spread(
+        self.box, self.keys, self.guess = self._spread(
             kept.select(stays), (total, ahead), per_state
         )
-        self.links, self.left_out = self._link(ahead * per_state)
+        self._threshold = ahead * per_state
 
     def solve(self) -> Loss:
         box, request, goal = self.box, self.solver.request, self.solver.goal
+        self.links, self.left_out = self.link(box)
         left_out, tolerance = self.left_out[:, 0], _SOLVER_SHARE * goal.rtol
         self.found = found = TruncatedSolution(
-            *(self.links, left_out, self._guess, tolerance * self.kept.resolution),
+            *(self.links, left_out, self.guess, tolerance * self.kept.resolution),
             *(request.algorithm, request.check_interrupt),
         )
         self.flow = flow = traffic(box.chain, self.links, found.probability, left_out, goal)
@@ -202,7 +228,14 @@ class _GridGrowth(Growth):
         stopped = np.zeros(self.solver.is_wall.shape)
         stopped[self.solver.is_wall] = self.found.probability @ self.left_out[:, 1:]
         solution = self.box, self.keys, self.links, self.found, self.flow
-        return measure(*solution, stopped[AXES:].sum(axis=1), self.solver.request)
+        measures = measure(*solution, stopped[AXES:].sum(axis=1), self.solver.request)
+        if self.solver.probe:
+            measures.quantities.update(self.solver.probe(self))
+        return measures
+
+    def cases(self, box: Box) -> list[Box]:
+        """The box under each setting of the sources for which it must have the states."""
+        return [box]
 
     def _spread(
         self, kept: TruncatedDistribution, budgets: Sequence[float], per_state: float
@@ -215,14 +248,15 @@ class _GridGrowth(Growth):
         room = max(min(2 * count + 2000, self._limit), count)
         for attempt in itertools.count():
             keys, guess = np.empty(room, dtype=np.int64), np.empty(room)
-            keys[:count] = box.keys(kept.nodes, renumbering(kept.chain, box.chain)[kept.states])
+            keys[:count] = kept.keys(box)
             guess[:count], total = kept.probability, count
             for budget in dict.fromkeys(budgets):
                 escape = np.zeros(is_wall.shape)
-                total = kernels.spread(
-                    *(box.tables, box.room_for_moves(), keys, guess, total),
-                    *(budget * per_state, np.zeros(box.size), escape.ravel()),
-                )
+                for case in self.cases(box):
+                    total = kernels.spread(
+                        *(case.tables, case.room_for_moves(), keys, guess, total),
+                        *(budget * per_state, np.zeros(box.size), escape.ravel()),
+                    )
             sides = (escape > 0.05 * budgets[-1]) & ~is_wall
             if not sides.any() or attempt == _WIDENINGS or (total == room and attempt):
                 break
@@ -230,20 +264,18 @@ class _GridGrowth(Growth):
         order = np.argsort(keys[:total])
         return box, keys[order], guess[order]
 
-    def _link(self, threshold: float) -> tuple[Transitions, Floats]:
+    def link(self, box: Box) -> tuple[Transitions, Floats]:
         """The moves between the kept states, and the rates of the rest as `link_states` gives."""
-        box, keys, is_wall = self.box, self.keys, self.solver.is_wall
+        keys, is_wall = self.keys, self.solver.is_wall
         most = int(box.degrees[keys % box.chain.size].sum())
         if most > 5 * MAX_LINKS:  # Most moves are too rare to keep, and take no memory.
             raise too_large(box.motion, f"over {MAX_LINKS:,} transitions")
-        number_of = np.zeros(box.size, dtype=np.int32)
-        number_of[keys] = 1 + np.arange(len(keys))
         origin, target, kind = np.empty((3, most), dtype=np.int32)
         links = Transitions(origin, target, kind, np.empty(most))
         left_out = np.zeros((len(keys), 1 + is_wall.sum()))
         count = kernels.link_states(
-            *(box.tables, box.room_for_moves(), keys, self._guess, number_of),
-            *(threshold, is_wall.ravel(), links, left_out),
+            *(box.tables, box.room_for_moves(), keys, self.guess, box.numbering(keys)),
+            *(self._threshold, is_wall.ravel(), links, left_out),
         )
         if count > MAX_LINKS:
             raise too_large(box.motion, f"over {MAX_LINKS:,} transitions")

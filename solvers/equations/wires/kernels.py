@@ -187,3 +187,36 @@ def link_states(
                 links.weight[count] = rate
                 count += 1
     return count
+
+
+@lean
+def fill_rates(
+    tables: Tables,
+    moves: Moves,
+    keys: Integers,
+    number_of: NDArray[np.int32],
+    start: Integers,
+    links: Transitions,
+    first_to: Integers,
+) -> None:
+    """Add each move's rate to the weight of its link, or else to the last link of its state.
+
+    The links of a state begin at `start`, and are sorted by target. `first_to` [state] is room.
+    """
+    for state in range(len(keys)):
+        last = start[state + 1] - 1
+        for link in range(last - 1, start[state] - 1, -1):
+            first_to[links.target[link]] = link
+        for move in range(_list_moves(tables, keys[state], moves)[0]):
+            if moves.rate[move] <= 0:
+                continue
+            key, found = moves.target[move], last
+            if key >= 0 and number_of[key]:
+                target = number_of[key] - 1
+                link = first_to[target]
+                while start[state] <= link < last and links.target[link] == target:
+                    if links.kind[link] == moves.kind[move]:
+                        found = link
+                        break
+                    link += 1
+            links.weight[found] += moves.rate[move]

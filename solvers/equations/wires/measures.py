@@ -10,7 +10,7 @@ from solvers.equations.formulation import SteadyRequest
 from solvers.equations.rates.chain import Chain
 from solvers.equations.rates.counters import Counters, find_counters
 from solvers.equations.rates.heat import excess_heat
-from solvers.equations.wires.grid import Box, charges_at
+from solvers.equations.wires.grid import Box
 from solvers.linear.perturbation import chain_cumulants
 from solvers.linear.transitions import Transitions, sum_by
 from solvers.linear.truncation import TruncatedSolution
@@ -28,6 +28,8 @@ class Goal(NamedTuple):
     rtol: float
     contacts: NDArray[np.bool_] | None
     """[contact] Those whose currents matter, if the user has named any."""
+    depth: float = 1.0
+    """This share of the usual flux may be left out."""
 
 
 class Traffic(NamedTuple):
@@ -71,14 +73,16 @@ class Quantity(NamedTuple):
     """The size against which its error counts."""
     error: Floats
     """That of the iteration and of the left-out states, but not that of the grid's step."""
+    hidden: Floats | None = None
+    """[axis, ...] An error of the step that no comparison of grids would show."""
 
 
 class Measures(NamedTuple):
     quantities: dict[str, Quantity]
     joint: Floats
-    """[state of the sites] The probability, summed over the wires' charges."""
+    """[..., state of the sites] The probability, summed over the wires' charges."""
     omitted: Floats
-    """[site] The flux of negative cotunnelling rates."""
+    """[..., site] The flux of negative cotunnelling rates."""
     truncation: Floats
     """[site] How much the top of a ladder, or the end of a given range, matters."""
     residual: float
@@ -94,16 +98,15 @@ def measure(
     request: SteadyRequest,
 ) -> Measures:
     """`stopped` [site] is the flux that the ends of `island_ranges` hold back."""
-    chain, motion, probability = box.chain, box.motion, found.probability
-    nodes, states = box.places(keys)
+    chain, probability = box.chain, found.probability
+    states = box.places(keys)[1]
     leak = INFLUENCE * flow.lost / (flow.smallest or 1)
 
     def quantity(value: Floats, scale: Floats, gross: Floats) -> Quantity:
         return Quantity(value, scale, found.error * gross + leak * scale)
 
     joint = sum_by(states, probability, chain.size)
-    voltages = motion.voltages(charges_at(box.axes, nodes))
-    voltages += (chain.electrons @ motion.induced.T)[states]
+    voltages = box.voltages(keys)
     voltage, electrons = probability @ voltages, joint @ chain.electrons
     spread = np.sqrt(probability @ (voltages - voltage) ** 2)
     through = INFLUENCE * flow.lost

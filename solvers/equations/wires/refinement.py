@@ -1,14 +1,16 @@
 """Halve the grid's steps until the results, extrapolated to a step of zero, reach `rtol`."""
 
+import enum
 import math
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from solvers.equations.rates.build import TooLargeError
-from solvers.equations.wires.coarsest import find_coarsest_grid
+from solvers.equations.wires.coarsest import CoarsestGrid, find_coarsest_grid
 from solvers.equations.wires.extrapolation import (
     Cross,
     Estimate,
@@ -18,15 +20,15 @@ from solvers.equations.wires.extrapolation import (
     extrapolate,
     extrapolate_flux,
 )
-from solvers.equations.wires.grid import renumbering, too_large
+from solvers.equations.wires.grid import Axis, renumbering, too_large
 from solvers.equations.wires.growth import (
     MAX_STATES,
     GridSolution,
     GridSolver,
     TruncatedDistribution,
 )
-from solvers.equations.wires.measures import Quantity
-from solvers.linear.transitions import sum_by
+from solvers.equations.wires.measures import Goal, Quantity
+from solvers.equations.wires.motion import Motion
 from solvers.linear.types import Floats
 
 MINOR = 1e-3
@@ -41,26 +43,54 @@ _CHEAP = 40_000  # Up to this many states, minor currents are refined too.
 _SMOOTH_NODES, _VERY_CHEAP = 1000, 4000
 
 
+class Series(enum.Enum):
+    """How a quantity approaches its limit as the step shrinks."""
+
+    SMOOTH = enum.auto()
+    FLUX = enum.auto()
+    """See `extrapolate_flux`."""
+    PEAKED = enum.auto()
+    """See `may_peak` of `extrapolate`."""
+
+
+_SERIES = dict.fromkeys(("current", "activity"), Series.FLUX)
+_SERIES |= dict.fromkeys(("conductance", "noise"), Series.PEAKED)
+
+
 class Refined(NamedTuple):
     finest: GridSolution
     finest_along: list[TruncatedDistribution]
     """[axis] The one with the most nodes along it."""
     estimates: dict[str, Estimate]
     joint: Floats
-    """[state of the finest chain]"""
+    """[..., state of the finest chain]"""
     excess: float
     """The largest error over the one that was asked for."""
 
 
-class Refiner:
-    def __init__(self, solver: GridSolver) -> None:
-        self.solver, self.motion, self.goal = solver, solver.motion, solver.goal
-        self.sets = self.motion.refinements
-        growth = 2 ** (_FIRST_LEVEL * sum(map(len, self.sets)))
-        self.coarsest = find_coarsest_grid(solver, MAX_STATES // growth)
-        if self.coarsest.valley and len(self.sets) > 1:
-            self.sets = [(0, 1)]
-        self._solved = {(0,) * len(self.sets): self.coarsest.solved}
+class Refiner(ABC):
+    """A series of grids, each made from a coarser one. `sets` are as `Motion.refinements`."""
+
+    def __init__(self, motion: Motion, goal: Goal, sets: list[tuple[int, ...]]) -> None:
+        self.motion, self.goal, self.sets = motion, goal, sets
+        self.limit = MAX_STATES
+        """The most states of a grid."""
+        self._solved: dict[Levels, GridSolution] = {}
+
+    @abstractmethod
+    def _solve(self, levels: Levels, guess: TruncatedDistribution) -> GridSolution: ...
+
+    @abstractmethod
+    def estimates(self, cross: Cross) -> dict[str, Estimate]: ...
+
+    @abstractmethod
+    def _steering(
+        self, estimates: dict[str, Estimate], minor: bool
+    ) -> Iterator[tuple[Estimate, NDArray[np.bool_]]]:
+        """The quantities that `rtol` covers, and which of their entries.
+
+        Hops to and fro peak within kT of a resonance, so `activity` would need a far finer grid.
+        """
 
     def solved(self, levels: Levels) -> GridSolution:
         if levels not in self._solved:
@@ -69,15 +99,15 @@ class Refiner:
             kept = self.solved(parents[index]).kept
             for axis in self.sets[index]:
                 kept = kept.halved(axis)
-            self._solved[levels] = self.solver.solve(kept, self.coarsest.solved.share)
+            self._solved[levels] = self._solve(levels, kept)
         return self._solved[levels]
 
     def run(self) -> Refined:
-        cross = Cross(*2 * [(_FIRST_LEVEL,) * len(self.sets)])
-        estimates = self._estimates(cross)
+        cross = self._first_cross()
+        estimates = self.estimates(cross)
         while (finer := self._next(cross, estimates)) is not None:
             try:
-                cross, estimates = finer, self._estimates(finer)
+                cross, estimates = finer, self.estimates(finer)
             except TooLargeError:
                 break
         excess = max(
@@ -90,6 +120,14 @@ class Refiner:
             self._finest(cross), finest_along, estimates, self._joint(cross), float(excess)
         )
 
+    def _first_cross(self) -> Cross:
+        """A step far beyond the spread from Johnson noise hides that noise, even when halved."""
+        base, spread = (_FIRST_LEVEL,) * len(self.sets), self.motion.thermal_spread
+        steps = np.array([axis.widest_step for axis in self.solved((0,) * len(base)).kept.axes])
+        needed = np.ceil(np.log2(steps / np.where(spread > 0, spread, steps)))
+        top = (max(_FIRST_LEVEL, *(int(needed[axis]) for axis in members)) for members in self.sets)
+        return Cross(base, tuple(top))
+
     def _finest(self, cross: Cross) -> GridSolution:
         grids = [cross.base, *map(cross.tip, range(len(self.sets)))]
         return max(map(self.solved, grids), key=lambda solved: len(solved.kept.states))
@@ -98,87 +136,55 @@ class Refiner:
         allowed = self.goal.rtol * found.scale
         return np.divide(error, allowed, out=np.zeros(error.shape), where=allowed > 0)
 
-    def _steering(
-        self, estimates: dict[str, Estimate], minor: bool
-    ) -> Iterator[tuple[Estimate, NDArray[np.bool_]]]:
-        """The quantities that `rtol` covers, and which of their entries.
-
-        Hops to and fro peak within kT of a resonance, so `activity` would need a far finer grid.
-        """
-        contacts, scale = self.goal.contacts, np.abs(estimates["current"].value)
-        if contacts is None:
-            contacts = minor | (scale >= MINOR * scale.max(initial=0))
-        for name, found in estimates.items():
-            if name in ("current", "cumulants"):
-                yield found, np.broadcast_to(contacts, found.value.shape)
-            elif name in ("heat", "wells") or (name != "activity" and self.goal.contacts is None):
-                yield found, np.ones(found.value.shape, dtype=bool)
+    def _room(self, cross: Cross) -> tuple[float, float]:
+        """The halvings that still fit, and the factor by which they may lessen an error."""
+        halvings = math.log2(self.limit / len(self._finest(cross).kept.states)) / len(self.sets[0])
+        return halvings, 8 * 4**halvings  # Errors fall as the step squared, and at first faster.
 
     def _next(self, cross: Cross, estimates: dict[str, Estimate]) -> Cross | None:
         if not self.sets:
             return None
-        kept = self._finest(cross).kept
-        halvings = math.log2(MAX_STATES / len(kept.states)) / len(self.sets[0])
-        within_reach = 8 * 4**halvings  # Errors fall as the step squared, and at first faster.
-        current = estimates["current"]
-        excess = self._excess(current, current.parts.sum(axis=0))
-        if excess.size and excess[np.abs(current.value).argmax()] > within_reach and halvings > 1:
-            need = f"far over {MAX_STATES:,} states to reach rtol={self.goal.rtol:g}"
-            raise too_large(self.motion, need)
-        worst = np.zeros(len(current.parts))
-        for found, matters in self._steering(estimates, minor=len(kept.states) < _CHEAP):
+        halvings, within_reach = self._room(cross)
+        is_cheap = len(self._finest(cross).kept.states) < _CHEAP
+        worst = np.zeros(len(estimates["current"].parts))
+        for found, matters in self._steering(estimates, minor=is_cheap):
             total, parts = self._excess(found, found.error), self._excess(found, found.parts)
             is_open = matters & (total > 1) & (total < within_reach) & (parts.sum(axis=0) > 0.2)
             worst = np.maximum(worst, parts[:, is_open].max(axis=1, initial=0))
-        if halvings < 1 or max(cross.top) >= _LAST_LEVEL:
+        if halvings < 1 or max(cross.top) >= _LAST_LEVEL or not worst.any():
             return None
-        if worst.any():
-            return cross.refined(int(worst.argmax()))
-        # One wire costs so little that its density may as well be smooth.
-        likely = kept.nodes[kept.probability > 1e-6 * kept.probability.max()]
-        is_coarse = 0 < np.ptp(likely[:, 0]) < _SMOOTH_NODES and cross.top[0] < 10
-        is_cheap = len(self.motion.moving) == 1 and len(kept.states) < _VERY_CHEAP
-        return cross.refined(0) if is_cheap and is_coarse else None
+        return cross.refined(int(worst.argmax()))
 
-    def _is_resolved(self, cross: Cross) -> list[bool]:
+    def is_resolved(self, cross: Cross) -> list[bool]:
         widest = _RESOLVED * self.motion.sharpness
         return [
             all(self.solved(cross.tip(i)).kept.axes[k].widest_step <= widest[k] for k in members)
             for i, members in enumerate(self.sets)
         ]
 
-    def _estimates(self, cross: Cross) -> dict[str, Estimate]:
-        estimates = {name: self._estimate(name, cross) for name in self.coarsest.errors}
-        estimates["current"], estimates["voltage"] = conserving(
-            self.motion, estimates["current"], estimates["voltage"]
-        )
-        if (valley := self.coarsest.valley) and self.sets:
-            is_resolved = self._is_resolved(cross)
-            estimates["wells"] = valley.occupation_error(
-                lambda at: self.solved(at).kept, cross, is_resolved
-            )
-        return estimates
-
-    def _estimate(self, name: str, cross: Cross) -> Estimate:
-        coarsest = self.coarsest.solved.measures.quantities[name]
+    def _estimate(
+        self, name: str, cross: Cross, series: Series, truncation: Floats | float = 0.0
+    ) -> Estimate:
+        """`truncation` is a further error, as a share of the quantity's scale."""
         used: list[Quantity] = []
 
         def quantity_at(levels: Levels) -> Quantity:
             used.append(self.solved(levels).measures.quantities[name])
             return used[-1]
 
-        is_resolved = self._is_resolved(cross)
-        if name in ("current", "activity"):
+        is_resolved = self.is_resolved(cross)
+        if series is Series.FLUX:
             value, parts = extrapolate_flux(quantity_at, cross, is_resolved)
         else:
-            value, parts = extrapolate(lambda at: quantity_at(at).value, cross, is_resolved)
+            may_peak = series is Series.PEAKED
+            value, parts = extrapolate(lambda x: quantity_at(x).value, cross, is_resolved, may_peak)
+        for index, members in enumerate(self.sets):
+            if (hidden := quantity_at(cross.tip(index)).hidden) is not None:
+                parts[index] += hidden[list(members)].sum(axis=0)
         # The other errors are carried over as shares, since a coarse grid may be far off.
         scale = self._finest(cross).measures.quantities[name].scale
         shares = [x.error / np.where(x.scale > 0, x.scale, 1) for x in used]
-        truncation_share = self.coarsest.errors[name] / np.where(
-            coarsest.scale > 0, coarsest.scale, 1
-        )
-        rest = _AMPLIFICATION * (np.max(shares, axis=0) + truncation_share) * scale
+        rest = _AMPLIFICATION * (np.max(shares, axis=0) + truncation) * scale
         return Estimate(value, parts.sum(axis=0) + rest, scale, parts)
 
     def _joint(self, cross: Cross) -> Floats:
@@ -187,12 +193,98 @@ class Refiner:
 
         def value_at(levels: Levels) -> Floats:
             kept, measures, _ = self.solved(levels)
-            states = renumbering(kept.chain, chain)
-            return sum_by(states[states >= 0], measures.joint[states >= 0], chain.size)
+            states, joint = renumbering(kept.chain, chain), np.zeros(last.shape)
+            joint[..., states[states >= 0]] = measures.joint[..., states >= 0]
+            return joint
 
-        value = extrapolate(value_at, cross, self._is_resolved(cross))[0]
+        value = extrapolate(value_at, cross, self.is_resolved(cross))[0]
         # Where a straight line would head below zero, an exponential takes over.
         with np.errstate(over="ignore"):
-            fall = np.divide(value, last, out=np.zeros(chain.size), where=last > 0)
+            fall = np.divide(value, last, out=np.zeros(last.shape), where=last > 0)
         joint = np.where(fall > 0.5, value, last / 2 * np.exp(2 * np.minimum(fall, 0.5) - 1))
-        return joint / joint.sum()
+        return joint / joint.sum(axis=-1, keepdims=True)
+
+
+def is_major(scale: Floats) -> NDArray[np.bool_]:
+    """[..., contact] Against the largest of the contacts."""
+    return scale >= MINOR * scale.max(axis=-1, keepdims=True, initial=0)
+
+
+class StationaryRefiner(Refiner):
+    """`has_density` says that the result shows the wires' densities, which should be smooth."""
+
+    def __init__(self, solver: GridSolver, has_density: bool = True) -> None:
+        super().__init__(solver.motion, solver.goal, solver.motion.refinements)
+        self.solver, self._has_density = solver, has_density
+        growth = 2 ** (_FIRST_LEVEL * sum(map(len, self.sets)))
+        self.coarsest: CoarsestGrid = find_coarsest_grid(solver, MAX_STATES // growth)
+        if self.coarsest.valley and len(self.sets) > 1:
+            self.sets = [(0, 1)]
+        self._solved[(0,) * len(self.sets)] = self.coarsest.solved
+
+    def regrid(self, axes_for: Callable[[TruncatedDistribution], Sequence[Axis]]) -> None:
+        """Start from other axes, which `axes_for` makes of those of the coarsest grid."""
+        kept, _, share = self.coarsest.solved
+        axes = axes_for(kept)
+        if any(new is not old for new, old in zip(axes, kept.axes, strict=True)):
+            nodes = kept.nodes.copy()
+            for own, new, old in zip(nodes.T, axes, kept.axes, strict=True):
+                turns, within = np.divmod(own, len(old.phases))
+                own[:] = turns * len(new.phases) + new.phases.searchsorted(old.phases)[within]
+            guess = kept._replace(axes=tuple(axes), nodes=nodes)
+            self._solved = {(0,) * len(self.sets): self.solver.solve(guess, share)}
+
+    def _solve(self, levels: Levels, guess: TruncatedDistribution) -> GridSolution:
+        return self.solver.solve(guess, self.coarsest.solved.share)
+
+    def _first_cross(self) -> Cross:
+        cross = super()._first_cross()
+        return cross if self.solver.probe else cross._replace(top=cross.base)
+
+    def _steering(
+        self, estimates: dict[str, Estimate], minor: bool
+    ) -> Iterator[tuple[Estimate, NDArray[np.bool_]]]:
+        named = self.goal.contacts
+        major = minor | is_major(np.abs(estimates["current"].value))
+        for name, found in estimates.items():
+            if name in ("conductance", "noise") and named is None:
+                yield found, minor | is_major(found.scale)
+            elif name in ("current", "cumulants", "conductance"):
+                yield found, np.broadcast_to(major if named is None else named, found.value.shape)
+            elif name in ("heat", "wells", "noise") or (name != "activity" and named is None):
+                yield found, np.ones(found.value.shape, dtype=bool)
+
+    def _next(self, cross: Cross, estimates: dict[str, Estimate]) -> Cross | None:
+        if not self.sets:
+            return None
+        kept, (halvings, within_reach) = self._finest(cross).kept, self._room(cross)
+        current = estimates["current"]
+        excess = self._excess(current, current.parts.sum(axis=0))
+        if excess.size and excess[np.abs(current.value).argmax()] > within_reach and halvings > 1:
+            need = f"far over {MAX_STATES:,} states to reach rtol={self.goal.rtol:g}"
+            raise too_large(self.motion, need)
+        if finer := super()._next(cross, estimates):
+            return finer
+        # One wire costs so little that its density may as well be smooth.
+        likely = kept.nodes[kept.probability > 1e-6 * kept.probability.max()]
+        is_coarse = 0 < np.ptp(likely[:, 0]) < _SMOOTH_NODES and cross.top[0] < 10
+        is_cheap = len(self.motion.moving) == 1 and len(kept.states) < _VERY_CHEAP
+        return cross.refined(0) if self._has_density and is_cheap and is_coarse else None
+
+    def estimates(self, cross: Cross) -> dict[str, Estimate]:
+        estimates = {}
+        for name, error in self.coarsest.errors.items():
+            scale = self.coarsest.solved.measures.quantities[name].scale
+            series = _SERIES.get(name, Series.SMOOTH)
+            estimates[name] = self._estimate(name, cross, series, error / np.where(scale, scale, 1))
+        estimates["current"], estimates["voltage"] = conserving(
+            self.motion, estimates["current"], estimates["voltage"]
+        )
+        return estimates | self.wells(cross)
+
+    def wells(self, cross: Cross) -> dict[str, Estimate]:
+        """That of how time divides between two stable states, if there are such."""
+        if not (self.coarsest.valley and self.sets):
+            return {}
+        error = self.coarsest.valley.occupation_error
+        return {"wells": error(lambda at: self.solved(at).kept, cross, self.is_resolved(cross))}

@@ -1,34 +1,37 @@
-"""One point of `steady_state` for a circuit with free wires, and its variables."""
+"""The solvers for a circuit with free wires, one point at a time."""
 
-import itertools
+import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fcblock.errors import SolverError
 from fcblock.model.model import Model
-from fcblock.model.structure import ISLAND, Structure
-from fcblock.results.variables import occupation_variables, shared_variables, variable
-from solvers.equations.formulation import Formulation, SteadyRequest
-from solvers.equations.rates.heat import heat_variables
+from fcblock.model.structure import Structure
+from solvers.equations.formulation import (
+    STATIONARY_CONTEXT,
+    EvolutionRequest,
+    Formulation,
+    Observable,
+    SteadyRequest,
+    in_context,
+)
 from solvers.equations.rates.state_space import check_least_size
 from solvers.equations.rates.variables import state_keys
-from solvers.equations.wires.grid import charges_at
-from solvers.equations.wires.growth import GridSolver
+from solvers.equations.timeline import Timeline
+from solvers.equations.wires.growth import GridSolver, Probe
 from solvers.equations.wires.measures import Goal
 from solvers.equations.wires.motion import Motion, moving_wires
-from solvers.equations.wires.refinement import Refined, Refiner
-from solvers.execution.blocks import Answer, Block, Variables, failed, with_point
+from solvers.equations.wires.probes import Conductance, Noise
+from solvers.equations.wires.refinement import Refined, StationaryRefiner
+from solvers.equations.wires.transient import TransientRefiner
+from solvers.equations.wires.variables import evolution_variables, naming_errors, steady_variables
+from solvers.execution.blocks import Answer, Block, failed, first_answer
 from solvers.execution.driver import Group
-from solvers.execution.status import OK, Status, Verdict
-from solvers.linear.network import fano_of
-from solvers.linear.transitions import sum_by
-from solvers.linear.types import Floats
-from solvers.observables.cumulants import current_variables
+from solvers.execution.executors import Progress
+from solvers.execution.status import OK, Status, Verdict, worst
+from solvers.observables.conductance import Bias
 
-BINS = 256
 DEFAULT_RTOL = (1e-3, 1e-3, 1e-2)
 """By the number of wires that move."""
 UNDECIDED = Status(
@@ -37,17 +40,15 @@ UNDECIDED = Status(
     "time divides between them. These values may describe only one. Use solvers.simulate from each",
 )
 
-_TAIL, _BULK = 1e-9, 1e-5  # The least and the most probability beyond an end of `voltage_density`.
-_END = 100  # The flux through an end, over that which was left out.
+_CONDUCTANCE_DEPTH = 1e-3  # The flux that is left out changes far faster than the current.
+_MEANS = (*STATIONARY_CONTEXT, "mean_voltage", "grid_states")
+_CONTEXT = {*_MEANS, *(f"{name}_error" for name in _MEANS)}
 
 
 class Wires(Formulation):
     """Solves each point on grids of its own."""
 
-    def observe(self, model: Model, *_: Any, **__: Any) -> Answer:
-        raise AssertionError("`check` refuses this.")
-
-    evolve = observe
+    gives_conductance = True
 
     def check_size(self, model: Structure, solver: str) -> None:
         check_least_size(model)
@@ -57,124 +58,77 @@ class Wires(Formulation):
     def stationary_states(self, group: Group, request: SteadyRequest) -> Iterator[Block]:
         for index, row in enumerate(group.rows.tolist()):
             model = group.model(index)
+            self.check(model, model.numbers, request.asked)
             try:
-                block = _solve(model, row, request)
+                motion, probe = Motion(model, request.initial), None
+                if request.conductance is not None:
+                    point = group._replace(
+                        rows=np.zeros(1, int), fixed=group.point(index), columns={}, first=model
+                    )
+                    probe = Conductance(motion, Bias(point, request.conductance))
+                block = _stationary(motion, row, request, probe, has_density=True)[0]
             except SolverError as error:
                 yield failed(row, error)
                 continue
+            block.status[0] = worst([probe.status if probe else OK, block.status[0]])
             notes = {**block.notes, "reasons": self.reasons(model, model.numbers)}
             if notes["joint"][0].size > request.joint_numbers:
                 del notes["joint"]
             yield block._replace(notes=notes)
 
+    def observe(
+        self, model: Model, observable: Observable, request: SteadyRequest, report: Progress
+    ) -> Answer:
+        """The table of combinations lets only the noise come here."""
+        contacts = request.contacts or ()
+        named = contacts if len(contacts) < len(model.contacts) else None
+        steady = dataclasses.replace(request, contacts=named, check_interrupt=lambda: report(0.0))
+        probe = Noise(observable, contacts)
+        block, refined = _stationary(Motion(model, request.initial), 0, steady, probe, False)
+        found = refined.estimates["noise"]
+        spectra = probe.variables(found.value) | probe.variables(found.error, "_error")
+        answer = probe.last._replace(variables=probe.last.variables | naming_errors(spectra))
+        return in_context(answer, first_answer(block, _CONTEXT), request)
 
-def _solve(model: Model, row: int, request: SteadyRequest) -> Block:
-    named = request.contacts
-    contacts = None if named is None else np.isin(np.arange(len(model.contacts)), named)
-    motion = Motion(model, request.initial)
-    rtol = request.rtol or DEFAULT_RTOL[len(motion.moving)]
-    refined = Refiner(GridSolver(motion, request, Goal(rtol, contacts))).run()
-    status = OK
-    if not refined.excess <= 1:
-        status = Status(
-            Verdict.ROUGH,
-            "the finest grid that fits leaves relative errors of up to "
-            f"{refined.excess * rtol:.2g} where rtol is {rtol:g}. See current_error",
+    def evolve(self, model: Model, request: EvolutionRequest, report: Progress) -> Answer:
+        timeline = Timeline(model, request.start, request.times[-1])
+        motion = Motion(model, request.initial, timeline)
+        rtol = request.grid_rtol or DEFAULT_RTOL[len(motion.moving)]
+        refined = TransientRefiner(motion, timeline, request, rtol, report).run()
+        sources = np.array([timeline.voltages(time) for time in request.times])
+        variables = evolution_variables(
+            motion, refined, request.times, sources[:, : len(model.sources)]
         )
-    if "wells" in refined.estimates and refined.estimates["wells"].error > rtol:
-        status = UNDECIDED
+        status = _status(refined, rtol, "grid_rtol")
+        return Answer(variables, status, refined.finest.measures.truncation)
+
+
+def _stationary(
+    motion: Motion, row: int, request: SteadyRequest, probe: Probe | None, has_density: bool
+) -> tuple[Block, Refined]:
+    model, named = motion.model, request.contacts
+    contacts = None if named is None else np.isin(np.arange(len(model.contacts)), named)
+    rtol = request.rtol or DEFAULT_RTOL[len(motion.moving)]
+    goal = Goal(rtol, contacts, 1.0 if request.conductance is None else _CONDUCTANCE_DEPTH)
+    solver = GridSolver(motion, request, goal, probe)
+    refined = StationaryRefiner(solver, has_density).run()
     chain = refined.finest.kept.chain
     no_shift = np.zeros((1, len(model.sites)), dtype=np.int64)
     notes = {
         "joint": (refined.joint[None], state_keys(model, chain.values), no_shift),
         "truncation": refined.finest.measures.truncation[None],
     }
-    variables = _variables(motion, refined, request)
-    return Block(np.array([row]), status.repeated(1), variables, notes)
+    status, variables = _status(refined, rtol, "rtol"), steady_variables(motion, refined, request)
+    return Block(np.array([row]), status.repeated(1), variables, notes), refined
 
 
-def _variables(motion: Motion, refined: Refined, request: SteadyRequest) -> Variables:
-    model, (kept, measures, _), estimates = motion.model, refined.finest, refined.estimates
-    current, voltage = estimates["current"], estimates["voltage"]
-    variables = occupation_variables(model, kept.chain.marginals(refined.joint))
-    electrons, network = variables["mean_electrons"].values, model.electrostatics
-    electrons_error = estimates["electrons"].error + np.abs(
-        electrons - estimates["electrons"].value
+def _status(refined: Refined, rtol: float, keyword: str) -> Status:
+    if "wells" in refined.estimates and refined.estimates["wells"].error > rtol:
+        return UNDECIDED
+    if refined.excess <= 1:
+        return OK
+    return Status(
+        Verdict.ROUGH,
+        f"the finest grid that fits leaves relative errors of up to {refined.excess * rtol:.2g} "
+        f"where {keyword} is {rtol:g}. See current_error and the like",
     )
-    values = {
-        "current": current.value,
-        "activity": estimates["activity"].value,
-        "mean_voltage": model.potentials(electrons, np.append(motion.sources, voltage.value)),
-        "edge_probability": kept.chain.at_edge(refined.joint),
-    }
-    errors = {
-        "current_error": current.error,
-        "activity_error": estimates["activity"].error,
-        "mean_electrons_error": electrons_error,
-        "mean_voltage_error": abs(network.per_electron) @ electrons_error
-        + abs(network.per_volt) @ np.append(0 * motion.sources, voltage.error),
-    }
-    if mean := estimates.get("expectation"):
-        errors["expectation_error"] = mean.error + np.abs(
-            variables["expectation"].data - mean.value
-        )
-    cumulants = current.value[None]
-    if request.order > 1:
-        higher = estimates["cumulants"]
-        cumulants = np.vstack([cumulants, higher.value])
-        size = np.where(np.abs(current.value) > current.error, np.abs(current.value), np.nan)
-        values["fano"] = np.where(size > 0, fano_of(cumulants.T), np.nan)
-        errors["fano_error"] = (higher.error[0] + np.abs(values["fano"]) * current.error) / size
-    if any(spectrum.virtual for spectrum in model.spectra):
-        values["cotunneling_omitted"] = measures.omitted[model.molecule_sites]
-    if len(model.pairs):
-        values["island_cotunneling_omitted"] = measures.omitted * (model.site_spectrum == ISLAND)
-    if request.heat:
-        heat, uneven = np.split(estimates["heat"].value[None], [len(model.is_live)], axis=1)
-        values |= {name: x[0] for name, x in heat_variables(model, heat, uneven).items()}
-    variables = shared_variables((), **values, **errors) | variables
-    for name in errors:
-        described = variables[name.removesuffix("_error")].attrs["long_name"]
-        variables[name].attrs["long_name"] = f"grid's error of the {described}"
-
-    centres, density = np.swapaxes(
-        [_density(motion, refined, wire) for wire in range(len(model.wires))], 0, 1
-    )
-    dims = ("wire", "voltage_bin")
-    variables["voltage_density"] = variable(dims, density, "per_voltage", "probability density")
-    variables["bin_voltage"] = variable(dims, centres, "voltage", "voltage")
-    variables["grid_states"] = variable(
-        (), len(kept.states) * 1.0, "number", "states of the finest grid"
-    )
-    found = cumulants[None], values["activity"][None], np.array([measures.residual])
-    return current_variables(*found) | with_point(variables)
-
-
-def _within(values: Floats, tail: float) -> NDArray[np.bool_]:
-    """False at either end, for as long as the values there add up to less than `tail`."""
-    return (np.cumsum(values) > tail) & (np.cumsum(values[::-1])[::-1] > tail)
-
-
-def _density(motion: Motion, refined: Refined, wire: int) -> tuple[Floats, Floats]:
-    """[bin] Centres and density. Each node's probability is spread evenly over its step."""
-    kept = refined.finest_along[int(np.abs(motion.elastance[wire]).argmax())]
-    voltages = motion.voltages(kept.charges)[:, wire]
-    voltages += (kept.chain.electrons @ motion.induced[wire])[kept.states]
-    spans = charges_at(kept.axes, kept.nodes + 1) - charges_at(kept.axes, kept.nodes - 1)
-    widths = (spans / 2 * np.abs(motion.elastance[wire])).max(axis=1)
-    if wire not in motion.moving:
-        widths[:] = 1e-3 * (motion.model.kT or abs(voltages[0]) or 1)
-    pieces, which = np.unique(voltages + 1j * widths, return_inverse=True)
-    weight, flux = sum_by(which, kept.probability), sum_by(which, kept.outflow)
-    # Probability piles up in the last states that are kept, so the ends are left out.
-    inner = _within(weight, _TAIL) & _within(flux, _END * kept.budget) | _within(weight, _BULK)
-    weight, width = weight[inner], pieces.imag[inner]
-    start = pieces.real[inner] - width / 2
-    # An empty bin at either end lets any rule of integration give one.
-    low, high = start.min(), (start + width).max()
-    edges = low + (high - low) * (np.arange(BINS + 1) - 1) / (BINS - 2)
-    mass = [
-        weight @ (np.maximum(np.minimum(b, start + width) - np.maximum(a, start), 0) / width)
-        for a, b in itertools.pairwise(edges)
-    ]
-    return (edges[:-1] + edges[1:]) / 2, np.array(mass) / (np.diff(edges) * weight.sum())

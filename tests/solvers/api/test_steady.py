@@ -232,7 +232,7 @@ def test_too_many_states_are_refused_before_allocating():
 @pytest.mark.parametrize(
     ("circuit", "arguments", "message"),
     [
-        (neuron(), {"conductance": "V_bias1"}, r"free wire \(wire 'in'\).*hold"),
+        (neuron(), {"conductance": "I_in"}, "sets the voltage of a source"),
         (transistor(bias=PiecewiseLinear([0, 1], [0, 1])), {}, "waveform.*solvers.evolve"),
         (transistor(), {"cumulants": 0}, "cumulants"),
         (transistor(), {"conductance": "bais"}, "Did you mean 'bias'"),

@@ -78,11 +78,11 @@ def test_too_few_events_never_pass(circuit, arguments):
     assert not report
 
 
-def charged_wire():
+def charged_wire(current=0.25):
     circuit = presets.single_electron_transistor(bias=0.9, kT=0.05)
     circuit.wire("w", capacitance=1)
     circuit.resistor("r", "w", "ground", resistance=2)
-    circuit.current_source("i", "ground", "w", current=0.25)
+    circuit.current_source("i", "ground", "w", current=current)
     circuit.capacitor("c", "w", "island", capacitance=0.1)
     return circuit
 
@@ -92,6 +92,23 @@ def test_free_wires_stay_free():
     assert report.passed, report
     assert "free in both solvers" in report.notes[0]
     assert "mean voltage w" in str(report)
+
+
+def test_noise_and_evolution_are_compared_with_the_wires_free():
+    report = compare(charged_wire(), quantities=["noise", "evolution"], events=3e5, seed=1)
+    assert report.passed, report
+    assert "free in both solvers" in report.notes[0]
+    assert "S(ω" in str(report)
+
+
+def test_a_driven_wire_stays_free_and_a_wrong_drift_is_caught(monkeypatch):
+    circuit = charged_wire(waveforms.Step(time=0, before=0, after=0.5))
+    report = compare(circuit, seed=1)
+    assert report.passed, report
+    assert "mean voltage w at" in str(report)
+    feed = motion._feed_per_source
+    monkeypatch.setattr(motion, "_feed_per_source", lambda model: 1.1 * feed(model))
+    assert not compare(circuit, seed=1).passed
 
 
 def test_a_certain_number_of_vibrons_is_no_row_with_free_wires():
@@ -105,8 +122,8 @@ def test_a_certain_number_of_vibrons_is_no_row_with_free_wires():
 
 
 def test_a_wrong_drift_of_a_free_wire_is_caught(monkeypatch):
-    feed = motion._feed
-    monkeypatch.setattr(motion, "_feed", lambda model: 1.02 * feed(model))
+    feed = motion._feed_per_source
+    monkeypatch.setattr(motion, "_feed_per_source", lambda model: 1.02 * feed(model))
     assert not compare(charged_wire(), events=1e6, seed=1).passed
 
 
