@@ -53,7 +53,7 @@ costs = []
 for circuit, name, low, high, count in (
     (presets.transistor(bias=3), "coupling", 3, 4.5, 200), (dots, "left", -30, 10, DOTS)
 ):
-    solvers.steady_state(circuit, params={name: np.linspace(low, high, 9) + 1e-3}, workers=1)
+    solvers.steady_state(circuit, params={name: np.linspace(low, high, count) + 1e-3}, workers=1)
     start = time.perf_counter()
     solvers.steady_state(circuit, params={name: np.linspace(low, high, count)}, workers=1)
     costs.append((time.perf_counter() - start) / count)

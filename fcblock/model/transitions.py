@@ -69,10 +69,17 @@ class Variants(NamedTuple):
 
 
 def tabulate_variants(stack: Spectrum) -> Variants:
-    weights = np.concatenate([stack.tunneling, stack.bath[:, None]], axis=1)
-    origin, port, final = np.nonzero(weights[0].swapaxes(0, 1))
-    gap = stack.energy[:, final] - stack.energy[:, origin]
-    return Variants(stack, gap, weights[:, port, origin, final])
+    count, hops = len(stack.electrons), stack.tunneling.reshape(len(stack.energy), -1)
+    origin, port, final = np.nonzero(
+        np.concatenate([stack.tunneling[0], stack.bath[:1]]).swapaxes(0, 1)
+    )
+    gap = stack.energy.take(final, axis=1)
+    gap -= stack.energy.take(origin, axis=1)
+    is_bath = port == stack.tunneling.shape[1]
+    places = (port * count + origin) * count + final
+    weight = hops.take(places, axis=1, mode="clip") if hops.size else np.empty_like(gap)
+    weight[:, is_bath] = stack.bath[:, origin[is_bath], final[is_bath]]
+    return Variants(stack, gap, weight)
 
 
 def pattern_of(stack: Spectrum) -> Spectrum:

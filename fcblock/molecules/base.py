@@ -17,7 +17,7 @@ from fcblock.molecules.system import OVERFLOW
 from fcblock.units.kinds import Rule, check_number, measured_fields, paired_fields
 from fcblock.units.values import as_written
 
-_STACKED = 1_000_000  # Variants times the pairs of their states.
+_STACKED = 400_000  # Variants times the pairs of their states.
 
 Solved = tuple[Eigensystem, Spectrum]
 """The eigensystem, and the spectrum that `level` and `relaxation` make of it."""
@@ -148,7 +148,7 @@ class Diagonalised(Molecule):
 def _patterns(stack: Spectrum) -> Any:
     """[variant, byte] Which weights are zero, and the nearest whole numbers of vibrons."""
     weights = (
-        np.packbits(x.reshape(len(x), -1) != 0, axis=1) for x in (stack.tunneling, stack.bath)
+        np.packbits((x != 0).reshape(len(x), -1), axis=1) for x in (stack.tunneling, stack.bath)
     )
     return np.hstack([*weights, np.rint(stack.vibrons).astype(np.int32, order="C").view(np.uint8)])
 

@@ -19,7 +19,7 @@ from fcblock.molecules.orbitals import (
 )
 from fcblock.molecules.ready_made import Vibrating, flattened
 from fcblock.molecules.sectors import Eigensystem, Variants, phasor
-from fcblock.molecules.vibronic import Vibration, with_vibrations
+from fcblock.molecules.vibronic import Vibration
 from fcblock.units.kinds import Value, check_number, measured, paired
 
 MAX_ORBITALS = 5
@@ -144,13 +144,10 @@ class MultiOrbital(Vibrating):
     ) -> Iterator[tuple[Variants, Solved]]:
         has_modes, level = self.vibron_energy is not None, self._single("level")
         for variants, bare in orbital_stacks(self._electrons(ports), ports, has_modes, count):
-            if not has_modes:
+            if has_modes:
+                yield from self._with_modes(variants, bare)
+            else:
                 yield variants, (bare, bare.finish(level, self._vibrations()[1]))
-                continue
-            for place, index in enumerate(variants.tolist()):
-                vibrations, relaxation = self.variant(index)._vibrations()
-                solved = with_vibrations(bare.take(place), vibrations, False)
-                yield np.array([index]), (solved, solved.finish(level, relaxation).take(None))
 
     def _electrons(self, ports: tuple[Port, ...]) -> Electrons:
         amplitudes, count = dict(self.contacts), len(self.energies)

@@ -1,6 +1,7 @@
 """Ready-made molecules: orbitals whose total charge n displaces vibrational modes."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -17,9 +18,9 @@ from fcblock.molecules.orbitals import (
     one_orbital,
     single,
 )
-from fcblock.molecules.sectors import Eigensystem
+from fcblock.molecules.sectors import Eigensystem, Variants
 from fcblock.molecules.vibrations import HarmonicMode, Mode
-from fcblock.molecules.vibronic import Vibration, with_vibrations
+from fcblock.molecules.vibronic import Vibration, vibronic_stacks, with_vibrations
 from fcblock.units.kinds import Value, measured
 
 
@@ -114,6 +115,24 @@ class Vibrating(_ReadyMade):
         # Only the modes that are displaced and no more have a closed form.
         is_closed_form = self._PER_MODE == Vibrating._PER_MODE
         return (*super().stackable(), *("coupling", "vibron_energy") * is_closed_form)
+
+    def _solve_variants(
+        self, ports: tuple[Port, ...], count: int
+    ) -> Iterator[tuple[Variants, Solved]]:
+        if any(isinstance(x, np.ndarray) for x in flattened((self.charging, self.zeeman))):
+            return super()._solve_variants(ports, count)
+        bare = self._electronic(ports, True).take(None).take(np.zeros(count, int))
+        return self._with_modes(np.arange(count), bare)
+
+    def _with_modes(
+        self, variants: Variants, bare: Eigensystem
+    ) -> Iterator[tuple[Variants, Solved]]:
+        """From the stack of these variants' orbitals."""
+        vibrations, relaxation = zip(
+            *(self.variant(k)._vibrations() for k in variants), strict=True
+        )
+        for part, solved in vibronic_stacks(bare, vibrations):
+            yield variants[part], (solved, solved.finish(self._single("level"), relaxation[0]))
 
     def _mode(self, values: dict[str, Any]) -> Mode:
         return DisplacedMode(values["coupling"])

@@ -31,13 +31,14 @@ class Ladder(NamedTuple):
     """A mode's lowest states at each charge."""
 
     energy: NDArray[np.float64]
-    """[electrons, q] Shifted so that the ground states with no and one electron lie at zero."""
+    """[..., electrons, q] The ground states with no and one electron are put at zero."""
     overlap: NDArray[np.float64]
-    """[electrons, q, q′] ⟨n, q|n + 1, q′⟩"""
+    """[..., electrons, q, q′] ⟨n, q|n + 1, q′⟩"""
 
     def between(self, initial: int, final: int) -> NDArray[np.float64]:
-        """[q initial, q final] The overlaps between two neighbouring charges."""
-        return self.overlap[initial] if final > initial else self.overlap[final].T
+        """[..., q initial, q final] The overlaps between two neighbouring charges."""
+        overlap = self.overlap[..., min(initial, final), :, :]
+        return overlap if final > initial else overlap.swapaxes(-1, -2)
 
 
 class Mode(Protocol):

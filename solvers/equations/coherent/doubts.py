@@ -39,6 +39,7 @@ _NEGLIGIBLE = 1e-5  # The same ratio, below which not even a dark state gains 1e
 _MIXED = 0.03  # The relative change of an amplitude from which it may matter.
 _SPURIOUS = 2  # A difference within this many times the forbidden current is a flaw of Lindblad.
 _SAMPLED_VARIANTS = 16  # Of a stack. One in 64 of its points comes on top.
+_SUSPICIOUS = 0.01  # From this difference among those, the other points are tested too.
 _LINDBLAD = Approach("lindblad", True)
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -54,13 +55,10 @@ def reasons_against_rates(model: Structure, numbers: Numbers) -> list[Doubt]:
         return reasons
     with np.errstate(all="ignore"):
         sample = _sample_of_variants(model, numbers) if numbers.variants else numbers
-        spectrum, points = sample.stack(model, 0)
-        mixing = _kept_mixing(spectrum) if points is None else _mixing_in_blocks(spectrum)
-        may_matter = _risk(model, sample, *mixing) > 1
-        ratio = None
-        if may_matter.any():
-            blocks = blocks_within(model, (), sample)
-            ratio = _first_difference(blocks, sample if points is None else sample.take(may_matter))
+        is_sample = sample is not numbers
+        ratio = _difference(model, sample, _SUSPICIOUS if is_sample else TOLERATED)
+        if is_sample and ratio is not None and not math.isnan(ratio):
+            ratio = _difference(model, sample, TOLERATED) or _difference(model, numbers, TOLERATED)
     if ratio is not None and math.isnan(ratio):
         return reasons
     reasons = without_coherences(reasons)
@@ -69,6 +67,17 @@ def reasons_against_rates(model: Structure, numbers: Numbers) -> list[Doubt]:
         details = {"factor": ratio, "tolerated": TOLERATED, "is_swept": numbers.size > 1}
         reasons.append(Doubt("coherences", model.site_label(0), size, details=details))
     return reasons
+
+
+def _difference(model: Structure, numbers: Numbers, tolerated: float) -> float | None:
+    """As `_first_difference`, where the bounds allow one."""
+    spectrum, points = numbers.stack(model, 0)
+    mixing = _kept_mixing(spectrum) if points is None else _mixing_in_blocks(spectrum)
+    may_matter = _risk(model, numbers, *mixing) > tolerated / TOLERATED
+    if not may_matter.any():
+        return None
+    chosen = numbers if points is None else numbers.take(may_matter)
+    return _first_difference(blocks_within(model, (), numbers), chosen, tolerated)
 
 
 def _widths(model: Structure, numbers: Numbers) -> tuple[Floats, Floats, Floats]:
@@ -98,18 +107,24 @@ def _sample_of_variants(model: Structure, numbers: Numbers) -> Numbers:
         return numbers
     _, width, spacing = _widths(model, numbers)
     numbers = _only(model, numbers, width / spacing, 8 * count)
-    # Finding the blocks would cost more than the rates. Equal multiplets may share one.
     stack = numbers.stack(model, 0)[0]
+    return _only(model, numbers, _risk(model, numbers, *_mixing(stack, _multiplets(stack))), count)
+
+
+def _multiplets(stack: Spectrum) -> list[Integers]:
+    """The levels of each charge and degeneracy: a guess at the blocks, which are costly to find."""
     kind = stack.electrons * (stack.degeneracy.max() + 1) + stack.degeneracy
-    mixing = _mixing(stack, [np.flatnonzero(kind == k) for k in set(kind)])
-    return _only(model, numbers, _risk(model, numbers, *mixing), count)
+    return [np.flatnonzero(kind == each) for each in np.unique(kind)]
 
 
 def _only(model: Structure, numbers: Numbers, risk: Floats, count: int) -> Numbers:
+    """About `count` points, and those at which two levels come closest, as at a resonance."""
     if numbers.size <= count:
         return numbers
-    chosen = np.union1d(np.argsort(-risk)[: count // 2], _spread(count // 2, numbers.size))
     stack, variants = numbers.stack(model, 0)
+    closest = [np.diff(stack.energy[:, x])[variants].argmin(axis=0) for x in _multiplets(stack)]
+    spread = _spread(count // 2, numbers.size)
+    chosen = np.unique(np.concatenate([np.argsort(-risk)[: count // 2], spread, *closest]))
     own = tabulate_variants(stack.take(variants[chosen]))
     return numbers.take(chosen)._replace(variants=(own,), variant=np.arange(len(chosen))[:, None])
 
@@ -153,7 +168,9 @@ def _mixing_in_blocks(spectrum: Spectrum) -> tuple[Floats, Floats]:
 _kept_mixing = functools.lru_cache(maxsize=64)(_mixing_in_blocks)
 
 
-def _first_difference(blocks: JointBlocks, numbers: Numbers) -> float | None:
+def _first_difference(
+    blocks: JointBlocks, numbers: Numbers, tolerated: float = TOLERATED
+) -> float | None:
     """Lindblad's current over Pauli's at a point where they differ. NaN if none can be solved."""
     layout = layout_of(blocks)
     count = int(np.clip(2e6 / (layout.size + 10) ** 2, 32, 512))
@@ -174,7 +191,7 @@ def _first_difference(blocks: JointBlocks, numbers: Numbers) -> float | None:
         size = np.minimum(np.abs(coherent.current), np.abs(plain.current)).max(axis=1)
         rounding = (coherent.rounding + plain.rounding).max(axis=1)
         doubt = MARGIN * rounding + _SPURIOUS * forbidden_current(stationary).max(axis=1)
-        differs = np.flatnonzero(difference.max(axis=1) > np.maximum(TOLERATED * size, doubt))
+        differs = np.flatnonzero(difference.max(axis=1) > np.maximum(tolerated * size, doubt))
         if differs.size:
             where = differs[0], difference[differs[0]].argmax()
             return float(coherent.current[where] / plain.current[where])

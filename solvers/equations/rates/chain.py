@@ -96,7 +96,7 @@ class Chain:
         kinds = np.flatnonzero(self.kinds["channel"] >= 0)
         spectra = self.model.site_spectrum[self.kinds["site"][kinds]]
         parts = ((index, kinds[spectra == index]) for index in np.unique(spectra).tolist())
-        return [(index, own, self.kinds["channel"][own]) for index, own in parts]
+        return [(index, own, self.kinds["channel"][own].astype(np.int64)) for index, own in parts]
 
     @functools.cached_property
     def _gaps(self) -> Floats:
@@ -111,7 +111,7 @@ class Chain:
         values = np.full((len(numbers.variant), len(self.kinds)), others)
         for index, kinds, channels in self._varying:
             table = getattr(numbers.variants[index], name)
-            values[:, kinds] = table[numbers.variant[:, index]].take(channels, axis=1)
+            _gather(table, numbers.variant[:, index].copy(), channels, kinds, values)
         return values
 
     def costs(self, numbers: Numbers, shift: Integers | None = None) -> Floats:
@@ -303,6 +303,16 @@ def _fill_costs(
                 drop = induced_out[index] + drops[point, kind["contact_out"]]
                 gain += kind["direction_out"] * drop
             costs[point, index] = gap[index] + fixed[index] - gain
+
+
+@lean
+def _gather(
+    table: Floats, rows: Integers, columns: Integers, places: Integers, out: Floats
+) -> None:
+    """out[:, places] = table[rows][:, columns], without the copies in between."""
+    for point in range(len(rows)):
+        for index in range(len(places)):
+            out[point, places[index]] = table[rows[point], columns[index]]
 
 
 @inline

@@ -142,12 +142,11 @@ def test_a_table_of_couplings_in_a_cold_blockade(options):
 
 
 def test_a_large_sweep_is_tested_against_lindblads_equation():
-    """Only near resonance do coherences change the current of two weakly joined dots."""
-    molecule = dots(energies=("x", 0), hopping=1e-3, spinless=True, charging=math.inf)
-    circuit = junction(molecule, hbar=0.01)
+    """Coherences change the current of two weakly joined dots at just one point, on resonance."""
+    circuit = junction(dots(energies=("x", 0), hopping=0.004), hbar=0.005)
     with pytest.warns(fcblock.ValidityWarning, match="coherences and level shifts"):
-        solvers.steady_state(circuit, params={"x": np.linspace(-1, 1, 400)})
-    solvers.steady_state(circuit, params={"x": np.linspace(0.3, 1, 400)})
+        solvers.steady_state(circuit, params={"x": np.linspace(-6, 4, 301)})
+    solvers.steady_state(circuit, params={"x": np.linspace(0.3, 1, 301)})
 
 
 @pytest.mark.filterwarnings("ignore::fcblock.errors.ValidityWarning")
