@@ -115,6 +115,7 @@ class Ensemble:
         states.rng[:] = seeded_runs(self.seed, stream, runs)
         together: dict[int, str] = {}
         sampled: dict[int, Floats] = {}
+        is_briefly_sampled = self._is_briefly_sampled(job)
         queue = list(enumerate(zip(rows, map(type(start), *states), strict=True)))[::-1]
         while queue:
             try:
@@ -128,7 +129,7 @@ class Ensemble:
                         else:  # It was resumed, or its histograms have grown.
                             own = start._make(array[np.newaxis] for array in walker.state)
                             yield _averaged(job, [row], own, [job.stop_reason(walker)])
-                        if self._is_briefly_sampled(job):
+                        if is_briefly_sampled:
                             sampled[row] = np.concatenate(run.rows)
                         elif self.request.is_recorded or self.request.spikes:
                             yield run.records()

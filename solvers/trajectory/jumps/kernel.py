@@ -43,12 +43,12 @@ def _overlap(a: complex, b: complex) -> float:
 
 @inlined
 def _decompose(tables: BlockTables, state: State, scratch: Scratch, block: Row) -> None:
-    inverse, size = tables.inverse, block.size
+    inverse, vector, weights, size = tables.inverse, state.vector, scratch.weights, block.size
     for mode in range(size):
-        value = 0j
+        value, first = 0j, block.square + mode * size
         for row in range(size):
-            value += at(inverse, block.square + mode * size + row) * state.vector[row]
-        scratch.weights[mode] = value
+            value += at(inverse, first + row) * vector[row]
+        weights[mode] = value
 
 
 @inlined
@@ -57,10 +57,11 @@ def _evolve(
 ) -> tuple[float, float]:
     """Fill in `evolved`. Returns its squared norm, and the rate at which that falls."""
     growth, modes = tables.growth, tables.modes
-    size, first, terms, norm, loss = block.size, block.square, scratch.terms, 0.0, 0.0
+    weights, terms, evolved = scratch.weights, scratch.terms, scratch.evolved
+    size, first, norm, loss = block.size, block.square, 0.0, 0.0
     for mode in range(size):
         rate = at(growth, block.rows + mode)
-        term, angle = scratch.weights[mode], rate.imag * elapsed
+        term, angle = weights[mode], rate.imag * elapsed
         if angle:
             term *= complex(math.cos(angle), math.sin(angle))
         term = _scaled(term, math.exp(rate.real * elapsed))
@@ -71,7 +72,7 @@ def _evolve(
             element = at(modes, first + row * size + mode)
             value += element * terms[0, mode]
             slope += element * terms[1, mode]
-        scratch.evolved[row] = value
+        evolved[row] = value
         norm += _square(value)
         loss -= 2 * _overlap(value, slope)
     return norm, loss
@@ -131,13 +132,14 @@ def _choose(tables: BlockTables, scratch: Scratch, block: Row, share: float) -> 
 def _apply(tables: BlockTables, state: State, scratch: Scratch, block: Row, operator: Row) -> float:
     """Act on `evolved`, to give the new state. Returns the heat released."""
     size, norm, heat = block.size, 0.0, 0.0
+    amplitudes, costs, evolved = tables.amplitudes, tables.costs, scratch.evolved
     for final in range(operator.size):
         value = paid = 0j
         for initial in range(size):
             element = operator.matrix + final * size + initial
-            term = at(tables.amplitudes, element) * scratch.evolved[initial]
+            term = at(amplitudes, element) * evolved[initial]
             value += term
-            paid += _scaled(term, at(tables.costs, element))
+            paid += _scaled(term, at(costs, element))
         state.vector[final] = value
         norm += _square(value)
         heat -= _overlap(value, paid)

@@ -141,7 +141,7 @@ class VisitedBlocks:
         for name, part in parts.items():
             array, used = getattr(self.tables, name), self._used[name]
             if used + len(part) > len(array):
-                grown = np.zeros((2 * used + len(part), *array.shape[1:]), array.dtype)
+                grown = np.zeros((2 * used + len(part) + 64, *array.shape[1:]), array.dtype)
                 grown[:used], array = array[:used], grown
                 self.tables = self.tables._replace(**{name: array})
             array[used : used + len(part)] = part

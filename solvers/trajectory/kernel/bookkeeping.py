@@ -11,7 +11,7 @@ then whatever else the kernel integrates over time, with the observables last.
 import math
 from typing import Any
 
-from fcblock.jit.subroutine import inlined
+from fcblock.jit.subroutine import at, inlined
 from solvers.trajectory.kernel.layout import (
     BUFFER_FULL,
     FINISHED,
@@ -93,8 +93,10 @@ def time_in(state: Any, site: Row, value: int) -> float:
 def total_island(state: Any, index: int, start: int) -> None:
     """Write the total of an island that started with `start` electrons."""
     clock, site, electrons = state.clock[0], state.sites[index], 0.0
+    dwell, first, present = state.dwell, site.histogram, site.state
     for value in range(start - clock.island_window, start + clock.island_window + 1):
-        electrons += time_in(state, site, value) * value
+        if at(dwell, first + value) or value == present:  # Most of the window is empty.
+            electrons += time_in(state, site, value) * value
     state.totals[clock.batch, 2 * len(state.heat) + index] = electrons
 
 
