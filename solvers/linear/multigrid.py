@@ -50,14 +50,21 @@ def build_levels(flux: sparse.csr_array) -> list[Level]:
         flux = coarse
 
 
-def paired(flux: sparse.csr_array) -> tuple[Level, sparse.csr_array]:
-    """The level of these fluxes [target, origin], and the fluxes between its groups."""
+def paired(
+    flux: sparse.csr_array, pooled: NDArray[np.bool_] | None = None
+) -> tuple[Level, sparse.csr_array]:
+    """The level of these fluxes [target, origin], and the fluxes between its groups.
+
+    The states that are `pooled` make one group, whatever their links.
+    """
     start, origin = flux.indptr.astype(np.int32), flux.indices.astype(np.int32)
     group, merged = np.full(flux.shape[0], -1, np.int32), np.empty(len(origin), np.int32)
+    if pooled is not None:
+        group[pooled] = 0
     level, both = Level(start, origin, group, merged), flux + flux.T
     busiest = np.argsort(-both.sum(axis=1), kind="stable")
     pattern = both.indptr.astype(np.int32), both.indices.astype(np.int32)
-    groups = _pair(*pattern, both.data, busiest, group)
+    groups = _pair(*pattern, both.data, busiest, group, int(group.max()) + 1)
     del both, pattern
     coarse_start, coarse_origin = np.zeros(groups + 1, np.int32), np.empty_like(origin)
     members, slot = np.argsort(group, kind="stable"), np.full(groups, -1, np.int32)
@@ -69,9 +76,8 @@ def paired(flux: sparse.csr_array) -> tuple[Level, sparse.csr_array]:
 
 
 @lean
-def _pair(start: Indices, other: Indices, flux: Floats, busiest: NDArray, group: Indices) -> int:
+def _pair(start: Indices, other: Indices, flux: Floats, busiest: NDArray, group: Indices, groups: int) -> int:
     """Pair each state with its strongest free neighbour, or else join its strongest one."""
-    groups = 0
     for state in busiest:
         if group[state] >= 0:
             continue

@@ -7,6 +7,7 @@ is solved at once. Every x here sums to zero, so s may be as small as one likes.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -28,12 +29,15 @@ Vector: TypeAlias = NDArray[Any]
 """[state] Real or complex, as s is."""
 
 _MAX_CYCLES = 30
-_COARSENING = 0.4
+_COARSENING = 0.4  # If pairing leaves a greater share of the states, the pairs are paired.
+_DAMPED = 0.25  # A state that is left at a lower rate than this times |s| is mostly killed.
+_MILD = 4  # If no state is left at a higher rate than this times |s|, sweeps alone converge fast.
+_RANGE = 5  # The groups serve while s stays within this factor.
+_NONE = np.int32(-1)
 _BAND_WORK = 200  # Multiplications for each link, at which elimination costs as much as cycles.
 _MAX_BAND_ENTRIES = 50_000_000
-_REGROUP = 60  # Cycles that cost a few times as much as grouping the states anew.
+_REGROUP = 100  # Cycles, which cost several times as much as grouping the states anew.
 _MAX_REFINEMENTS, _REDUCTION, _REFINED = 12, 1e-4, 1e-10
-_SLOW = 12  # Cycles in one solve.
 
 
 class _Links:
@@ -65,13 +69,18 @@ class _Links:
         fits = band.work + solves * entries <= budget and entries <= _MAX_BAND_ENTRIES
         return (order, band) if fits else None
 
-    def coarser(self, flux: Floats) -> tuple[Level, "_Links", Floats]:
-        """Pairs of pairs: the way to the next level, its links, and their fluxes."""
-        level, coarse = paired(self.matrix(flux))
-        group, merged = level.group, level.merged
-        if coarse.shape[0] > _COARSENING * self.size:
-            level, coarse = paired(coarse)
-            group, merged = level.group[group], np.append(level.merged, np.int32(-1))[merged]
+    def coarser(self, flux: Floats, killed: Floats) -> tuple[Level, "_Links", Floats]:
+        """The way to the next level, its links, and their fluxes. `killed` [state] is |s| p.
+
+        A state that is mostly killed does not follow its neighbours, and would hold them back.
+        """
+        coarse, group, merged = self.matrix(flux), np.arange(self.size), None
+        for _ in range(2):
+            level, coarse = paired(coarse, coarse.sum(axis=0) < _DAMPED * sum_by(group, killed))
+            group = level.group[group]
+            merged = level.merged if merged is None else np.append(level.merged, _NONE)[merged]
+            if coarse.shape[0] <= _COARSENING * self.size:
+                break
         numbers = (np.arange(coarse.nnz), coarse.indices, coarse.indptr)
         pattern = sparse.csr_array(numbers, shape=coarse.shape).sorted_indices()
         place = np.full(coarse.nnz + 1, -1, np.int32)  # The extra entry takes −1 to −1.
@@ -104,8 +113,11 @@ class Resolvent:
         self._bottom = self._links[0].banded(_BAND_WORK * pattern.nnz + 1e6, 6)
         self._is_narrow = self._bottom is not None
         self._levels: list[Level] = []
-        self._grouped_for = np.zeros(size)
-        self._cycles_since_grouping = self._last_cycles = 0
+        self._s_range = (0.0, 0.0)
+        self._wear = math.inf
+        """The cycles since the states were grouped. Poor ones count several times."""
+        self._gain = 1.0
+        """By how much a cycle has lately underestimated an error."""
 
     def set_rates(self, rates: Floats) -> None:
         """[transition]"""
@@ -121,14 +133,14 @@ class Resolvent:
 
     def prepare(self, s: complex, probability: Floats) -> None:
         """Set s. The solutions should be nearly in proportion to `probability` among neighbours."""
-        self._s, self._weight = s, np.maximum(probability, FLOOR)
+        self._weight = np.maximum(probability, FLOOR)
         self._systems: list[_System] = []
         self._shares: list[Floats] = []
         self._eliminated: Callable[[Vector, complex], Vector] | None = None
         weight, rate, leaving = self._weight, self._rate, self.leaving
-        is_stiff = 0.25 * leaving.max() > abs(s)
-        if is_stiff and not self._is_narrow and self._is_stale():
-            self._group()
+        is_stale = self._wear >= _REGROUP or not self._s_range[0] <= abs(s) <= self._s_range[1]
+        if is_stale and not self._is_narrow and leaving.max() > _MILD * abs(s):
+            self._group(abs(s))
         for depth in range(len(self._links)):
             links = self._links[depth]
             if depth == len(self._levels) and self._bottom:
@@ -136,7 +148,7 @@ class Resolvent:
             with np.errstate(divide="ignore", invalid="ignore"):  # Only where elimination serves.
                 inverse = 1 / (s + leaving)
             self._systems.append(_System(links.start, links.middle, links.origin, rate, inverse))
-            if self._eliminated or 0.25 * leaving.max() <= abs(s):  # Then sweeps alone converge.
+            if self._eliminated or leaving.max() <= _MILD * abs(s):
                 return
             level, coarse = self._levels[depth], self._links[depth + 1]
             grouped, coarse_rate = sum_by(level.group, weight), np.zeros(len(coarse.origin))
@@ -145,19 +157,15 @@ class Resolvent:
             weight, rate = grouped, coarse_rate
             leaving = sum_by(coarse.origin, rate, coarse.size)
 
-    def _is_stale(self) -> bool:
-        if not self._levels or self._last_cycles == _MAX_CYCLES:
-            return True
-        has_moved = np.abs(self._weight - self._grouped_for).sum() > 0.7
-        return self._cycles_since_grouping > _REGROUP and (has_moved or self._last_cycles > _SLOW)
-
-    def _group(self) -> None:
+    def _group(self, killing: float) -> None:
         del self._links[1:], self._levels[:]
-        self._grouped_for, self._cycles_since_grouping, self._bottom = self._weight, 0, None
+        self._wear, self._gain, self._bottom = 0.0, 1.0, None
+        self._s_range, killed = (killing / _RANGE, killing * _RANGE), killing * self._weight
         flux = np.maximum(self._rate * self._weight[self._links[0].origin], 1e-305)
         budget = 0.1 * _BAND_WORK * len(flux) + 1e6
         while self._bottom is None:
-            level, links, flux = self._links[-1].coarser(flux)
+            level, links, flux = self._links[-1].coarser(flux, killed)
+            killed = sum_by(level.group, killed)
             self._levels.append(level)
             self._links.append(links)
             self._bottom = links.banded(budget if len(flux) else np.inf, 8 * 2 ** len(self._levels))
@@ -165,33 +173,34 @@ class Resolvent:
     def solve(
         self, b: Vector, error_of: Callable[[Vector], float], negligible: float
     ) -> tuple[Vector, bool]:
-        """x for a `b` that sums to zero, and whether it has converged.
+        """x for a `b` that sums to zero, and whether `error_of` its error is at most one.
 
-        It has once `error_of` a further correction is at most one. Errors count in relation to
-        each state's probability, down to those that are `negligible`.
+        Errors count in relation to each state's probability, unless the state has a `negligible`
+        share of both the probability and the flux.
         """
-        unit = np.sqrt(self._weight + negligible)
+        activity = self.leaving @ self._weight + FLOOR
+        unit = np.sqrt(self._weight + negligible * activity / (activity + self.leaving))
         x, rough = np.zeros_like(b), self._rough(b)
         steps, effects = np.empty((2, _MAX_CYCLES, len(b)), b.dtype)
-        count = 0
-        while count < _MAX_CYCLES and not (error := error_of(rough)) <= 1 and np.isfinite(error):
-            step = rough / np.abs(rough / unit).max()
-            image = np.empty_like(b)
+        self._gain = max(1.0, 0.9 * self._gain)
+        for count in range(_MAX_CYCLES):
+            error = self._gain * error_of(rough)
+            # One cycle alone cannot tell how good a cycle is.
+            if error <= (1 if count else 1e-2) or not math.isfinite(error):
+                break
+            step, image = rough / np.abs(rough / unit).max(), np.empty_like(b)
             _apply(self._systems[0], step, image)
             effect = self._rough(image) / unit
             overlap = (effects[:count] @ effect.conj()).conj()
             effect -= overlap @ effects[:count]
             length = np.linalg.norm(effect)
-            effects[count], steps[count] = (
-                effect / length,
-                (step - overlap @ steps[:count]) / length,
-            )
+            effects[count] = effect / length
+            steps[count] = (step - overlap @ steps[:count]) / length
+            self._gain = max(self._gain, float(np.linalg.norm(steps[count] / unit)))
             amount = np.vdot(effects[count], rough / unit)
             x += amount * steps[count]
             rough = rough - amount * unit * effects[count]
-            count += 1
-        self._last_cycles = count
-        self._cycles_since_grouping += count + 1
+        self._wear += (count + 1) * max(1.0, self._gain / 5) if error <= 1 else math.inf
         return x + rough, error <= 1
 
     def _rough(self, b: Vector) -> Vector:

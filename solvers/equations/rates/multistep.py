@@ -27,7 +27,7 @@ LEAST_SURVIVAL = 1e-12
 
 _MAX_ORDER = 5
 _GROWTH = (10, 10, 2, 1.5, 1.25, 1.12)  # [order] Steps that grow any faster are unstable.
-_STEP_SHARE = 0.1  # Of rtol, since the errors of many steps add up.
+_STEP_SHARE = 0.3  # Of rtol, since the errors of many steps add up.
 _SOLVER_SHARE = 0.02  # Of a step's error. Predicting amplifies what the solver leaves.
 _MINOR = 1e-3  # Smaller currents, against the largest, have the absolute error of one this large.
 _NOISE = 3e-14  # The relative rounding error of a probability, as predicting amplifies it.
@@ -183,9 +183,10 @@ class Multistep:
         # Until the first hop is likely, errors count in proportion to its probability.
         moved = min(1.0, self._hops + greatest * max(ahead, length))
         self._noise = _NOISE * (self._meters[1] @ state)
-        current = np.maximum(np.abs(current), self._passed / elapsed)
+        lately = np.abs(self._rows[self._slots, self._current]).max(axis=0)
+        current = np.max([np.abs(current), lately, _MINOR * self._passed / elapsed], axis=0)
         current = np.maximum(current, max(_MINOR * current.max(initial=0), 1e-6 * greatest))
-        activity = max(activity, self._recent_hops / elapsed, 1e-6 * greatest)
+        activity = max(activity, _MINOR * self._recent_hops / elapsed, 1e-6 * greatest)
         scales = np.concatenate(
             [[moved, 100 * activity], current, np.maximum(current * length, moved)]
         )
