@@ -76,7 +76,9 @@ def paired(
 
 
 @lean
-def _pair(start: Indices, other: Indices, flux: Floats, busiest: NDArray, group: Indices, groups: int) -> int:
+def _pair(
+    start: Indices, other: Indices, flux: Floats, busiest: NDArray, group: Indices, groups: int
+) -> int:
     """Pair each state with its strongest free neighbour, or else join its strongest one."""
     for state in busiest:
         if group[state] >= 0:

@@ -32,6 +32,8 @@ _SOLVER_SHARE = 0.02  # Of a step's error. Predicting amplifies what the solver 
 _MINOR = 1e-3  # Smaller currents, against the largest, have the absolute error of one this large.
 _NOISE = 3e-14  # The relative rounding error of a probability, as predicting amplifies it.
 _SHORTEST = 1e-13  # Of the time. At kT = 0 a rate jumps, and no step is short enough for that.
+_STIFFEST = 1e-15  # One step, over the hops in it, at which rounding can hide slow changes.
+_MAX_SETBACKS = 60
 _TINY = 1e-280
 
 
@@ -75,7 +77,7 @@ class Multistep:
                 self._activity_ahead = float(
                     self._leaving @ self._rows[self._slots[0], self._state]
                 )
-            trials = 0
+            trials = self._setbacks = 0
             while now < time:
                 if (trials := trials + 1) > MAX_TRIALS:
                     raise SolverError(
@@ -163,18 +165,30 @@ class Multistep:
             k: self._error(np.abs(row - prediction) * (length / ages[k]), negative, allowed)
             for k, prediction in zip(orders, predictions, strict=True)
         }
-        if not has_converged or not math.isfinite(errors[order]):
-            if length <= 2 * shortest:
-                raise SolverError("The time evolution overflowed. Rescale the rates or the times.")
+        if not (has_converged and math.isfinite(errors[order])):
+            self._note_setback()
             self._length, self._order = length / 4, min(order, max(order - 1, 1))
             return now
         is_accepted = errors[order] <= 1 or length <= 2 * shortest
         self._choose_next(errors, length, is_accepted)
         if not is_accepted:
+            may_be_threshold = not stretch.is_constant and length < 1e-4 * now
+            if s < _STIFFEST * (self._leaving @ guess) and not may_be_threshold:
+                self._note_setback()
             return now
         row[self._state] = (state - negative) / (state - negative).sum()
         self._accept(row, length, order)
         return later
+
+    def _note_setback(self) -> None:
+        """A step has failed by its solve or by rounding, and not by its length."""
+        self._setbacks += 1
+        if self._setbacks > _MAX_SETBACKS:
+            raise SolverError(
+                f"The time evolution of {self._network.size:,} states does not converge, as "
+                "happens where rates that matter are over 16 orders of magnitude apart. Evolve for "
+                "a shorter time, or keep fewer states."
+            )
 
     def _allowed(self, state: Floats, current: Floats, length: float, ahead: float) -> Floats:
         """The error allowed in the probabilities, the activity, each current and each charge."""
