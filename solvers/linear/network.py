@@ -155,11 +155,11 @@ class Network:
 @lean
 def _add_counts(moves: Transitions, rates: Floats, counts: Floats, meters: Floats) -> None:
     for move in range(len(rates)):
-        for counter in range(counts.shape[1]):
-            count = counts[moves.kind[move], counter]
-            if count != 0:
-                meters[0, counter, moves.origin[move]] += count * rates[move]
-                meters[1, counter, moves.origin[move]] += abs(count) * rates[move]
+        origin, kind = np.uint32(moves.origin[move]), np.uint32(moves.kind[move])
+        for counter in range(np.uint64(counts.shape[1])):
+            charge = counts[kind, counter] * rates[move]
+            meters[0, counter, origin] += charge
+            meters[1, counter, origin] += abs(charge)
 
 
 class Statistics(NamedTuple):

@@ -72,7 +72,9 @@ class Multistep:
         now, end = 0.0, times[-1]
         for time in times:
             # What is too rare to matter by the next output need not be followed closely.
-            if now < time:
+            if self._recent_hops >= 1:
+                self._activity_ahead = 0.0
+            elif now < time:
                 self._set_voltages(stretch.voltages(time))
                 self._activity_ahead = float(
                     self._leaving @ self._rows[self._slots[0], self._state]
@@ -193,6 +195,7 @@ class Multistep:
     def _allowed(self, state: Floats, current: Floats, length: float, ahead: float) -> Floats:
         """The error allowed in the probabilities, the activity, each current and each charge."""
         activity, elapsed = float(self._leaving @ state), self._elapsed + length
+        activity = max(activity, _MINOR * self._recent_hops / elapsed)
         greatest = max(activity, self._activity_ahead)
         # Until the first hop is likely, errors count in proportion to its probability.
         moved = min(1.0, self._hops + greatest * max(ahead, length))
@@ -200,7 +203,7 @@ class Multistep:
         lately = np.abs(self._rows[self._slots, self._current]).max(axis=0)
         current = np.max([np.abs(current), lately, _MINOR * self._passed / elapsed], axis=0)
         current = np.maximum(current, max(_MINOR * current.max(initial=0), 1e-6 * greatest))
-        activity = max(activity, _MINOR * self._recent_hops / elapsed, 1e-6 * greatest)
+        activity = max(activity, 1e-6 * greatest)
         scales = np.concatenate(
             [[moved, 100 * activity], current, np.maximum(current * length, moved)]
         )
