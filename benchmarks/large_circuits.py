@@ -98,7 +98,9 @@ def ask(family: str, question: str) -> None:
     circuit = array(islands, kT, bias, molecules, drives.get(question))
     decades, contact = np.geomspace(1e-3, 1e9, 100) * unit, f"link{islands}"
     if question == "noise":
-        result = solvers.noise_spectrum(circuit, omega=10 / decades[:50:10], contacts=contact)
+        result = solvers.noise_spectrum(
+            circuit, omega=np.geomspace(0.01, 100, 5) / unit, contacts=contact
+        )
     elif question == "waits":
         result = solvers.waiting_times(circuit, times=decades / 1e3, contacts=contact)
     else:

@@ -54,8 +54,8 @@ def evolve(
     warmup : time [1/Γ0], default 0
         The circuit starts this long before time zero.
     rtol : float, default 1e-6
-        The error allowed in each step while voltages change. While they rest there are no steps,
-        and the solution is exact.
+        The error allowed in each step while voltages change. While they rest, up to 2,000 states
+        need no steps and are exact (400 if `rtol` is 1e-5 or more).
     grid_rtol : float, optional
         The relative error that the grid of free wires may leave: by default 1e-3 for one wire and
         1e-2 for two. Without free wires there is no grid.

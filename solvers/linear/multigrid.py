@@ -117,7 +117,7 @@ def _merge_links(
 
 
 @lean
-def _relax(level: Level, rate: Floats, out: Floats, gain: Floats, x: Floats, sweeps: int) -> None:
+def relax(level: Level, rate: Floats, out: Floats, gain: Floats, x: Floats, sweeps: int) -> None:
     """Gauss-Seidel on out_i x_i = gain_i + Σ_j rate_ji x_j, forwards and backwards in turn."""
     size = len(x)
     for sweep in range(sweeps):
@@ -157,7 +157,7 @@ def balance_cycle(levels: list[Level], rate: Floats, probability: Floats, depth:
     out, nothing = sum_by(level.origin, rate, size), np.zeros(size)
 
     def relaxed(x: Floats) -> Floats:
-        _relax(level, rate, out, nothing, x, sweeps)
+        relax(level, rate, out, nothing, x, sweeps)
         return np.maximum(x * (total / x.sum()), FLOOR)
 
     probability = relaxed(probability.copy())
@@ -213,7 +213,7 @@ class LinearCycle:
         if flow is not None:
             total = gain + sum_by(self.target[depth], flow, size)
             total -= sum_by(level.origin, flow, size)
-        _relax(level, flux, self.out[depth], total, x, sweeps)
+        relax(level, flux, self.out[depth], total, x, sweeps)
         coarse_flow = _coarse(self.levels, depth, flux, x)
         if flow is not None:
             restrict(level, flow, np.ones(size), coarse_flow)
@@ -222,5 +222,5 @@ class LinearCycle:
         for _ in range(visits):
             correction = self(coarse_gain, correction, coarse_flow, depth + 1)
         x += (correction - correction[self.anchor[depth + 1]])[level.group]
-        _relax(level, flux, self.out[depth], total, x, sweeps)
+        relax(level, flux, self.out[depth], total, x, sweeps)
         return x

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -20,8 +19,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from fcblock.jit import inline, lean
 from solvers.linear.gth_banded import Band, reduce_states, solve_forward
 from solvers.linear.lanes import flush_subnormals, restore_mode
-from solvers.linear.multigrid import FLOOR, Indices, Level, paired, restrict
-from solvers.linear.network import Network
+from solvers.linear.multigrid import FLOOR, Indices, Level, paired, relax, restrict
 from solvers.linear.transitions import Transitions, sum_by
 from solvers.linear.types import Floats, Integers
 
@@ -37,7 +35,6 @@ _NONE = np.int32(-1)
 _BAND_WORK = 200  # Multiplications for each link, at which elimination costs as much as cycles.
 _MAX_BAND_ENTRIES = 50_000_000
 _REGROUP = 100  # Cycles, which cost several times as much as grouping the states anew.
-_MAX_REFINEMENTS, _REDUCTION, _REFINED = 12, 1e-4, 1e-10
 
 
 class _Links:
@@ -130,6 +127,15 @@ class Resolvent:
         links, (total, lost) = self._links[0], np.zeros((2, len(probability)))
         _net_flow(links.start, links.origin, self._rate, probability, total, lost)
         return total + lost
+
+    def smoothed(self, s: float, probability: Floats) -> Floats:
+        """Weights for `prepare` from a rough probability, whose holes would make false traps."""
+        if self._is_narrow or self.leaving.max() <= _MILD * s:
+            return probability
+        links, source, weight = self._links[0], s * probability, probability.copy()
+        level = Level(links.start, links.origin, links.start, links.origin)  # Groups play no part.
+        relax(level, self._rate, s + self.leaving, source, weight, 2)
+        return weight / weight.sum()
 
     def prepare(self, s: complex, probability: Floats) -> None:
         """Set s. The solutions should be nearly in proportion to `probability` among neighbours."""
@@ -226,67 +232,6 @@ class Resolvent:
             x += self._shares[depth] * correction[group]
         _sweep_down(system, b, x)
         return x
-
-
-class Futures:
-    """Solves φ (s − W) = rows, less their stationary mean, for one closed class of states.
-
-    For x = p φ this is the equation of the chain that runs backwards in time.
-    """
-
-    def __init__(self, network: Network, probability: Floats) -> None:
-        origin, target, kind, rate = self._moves = network.moves
-        self._probability = probability / probability.sum()
-        backwards = Transitions(
-            target, origin, kind, rate * (probability[origin] / probability[target])
-        )
-        self._resolvent = Resolvent(network.size, backwards)
-        self._resolvent.set_rates(backwards.weight)
-        # The same as the reversed chain's, but only as far as p is stationary.
-        self._resolvent.leaving = sum_by(origin, rate * (origin != target), network.size)
-        outflow = self._probability * self._resolvent.leaving
-        self._importance = self._probability + outflow / (outflow.sum() or 1)
-
-    def solve(
-        self, s: complex, rows: NDArray[Any], check_interrupt: Callable[[], None]
-    ) -> tuple[NDArray[Any], float]:
-        """[row, state] φ, and the largest relative change in the last refinement of a row."""
-        s = complex(s) if s.imag or np.iscomplexobj(rows) else float(s.real)
-        self._resolvent.prepare(s, self._probability)
-        futures, error = np.zeros(rows.shape, type(s)), 0.0
-        for row, future in zip(rows, futures, strict=True):
-            change = np.inf
-            for _ in range(_MAX_REFINEMENTS):
-                residual = row - s * future
-                _add_differences(self._moves, future, residual)
-                step = self._correction(residual - self._probability @ residual, check_interrupt)
-                future += step
-                before, change = change, self._norm(step) / (self._norm(future) or 1)
-                if not _REFINED < change < 0.5 * before:
-                    break
-            error = np.maximum(error, change)
-        return futures, float(error)
-
-    def _norm(self, future: Vector) -> float:
-        return float(scipy.linalg.norm(np.sqrt(self._importance) * future, check_finite=False))
-
-    def _correction(self, residual: Vector, check_interrupt: Callable[[], None]) -> Vector:
-        sizes, scale = [], self._norm(residual) or 1.0
-
-        def error_of(x: Vector) -> float:
-            check_interrupt()
-            sizes.append(self._norm(x / self._probability))
-            return sizes[-1] / (_REDUCTION * sizes[0] or 1)
-
-        x, _ = self._resolvent.solve(self._probability * (residual / scale), error_of, 0.0)
-        return x / self._probability * scale
-
-
-@lean
-def _add_differences(moves: Transitions, future: Vector, total: Vector) -> None:
-    for move in range(len(moves.weight)):
-        origin, target = moves.origin[move], moves.target[move]
-        total[origin] += moves.weight[move] * (future[target] - future[origin])
 
 
 def _eliminated(

@@ -1,7 +1,7 @@
 """A rate equation against time, by the method that suits its size.
 
 A small one is exact while the sources rest, and takes extrapolated steps while they move. A large
-one takes the steps of `multistep` throughout.
+one takes the steps of `multistep` throughout, and one in between where they are as good.
 """
 
 import functools
@@ -22,6 +22,7 @@ from solvers.linear.types import Floats
 
 _FEW_STATES = 400
 _LOOSE = 1e-5  # With an rtol from here on, more than a few states are not worth squaring.
+_MILD = 1e6  # Rate × time, up to which hops back and forth cost no digits that matter.
 _MAX_NUMBERS = 30_000_000  # Squaring keeps several arrays of times × states.
 
 
@@ -39,6 +40,8 @@ class RateDynamics(Dynamics):
         """
         super().__init__(lambda drive: RateEquation(network.with_weights(rates_at(drive))), rtol)
         self._network, self._rates_at, self._watch = network, rates_at, watch
+        self.is_large = network.size > (_FEW_STATES if rtol >= _LOOSE else MAX_SQUARED)
+        """Whether it always takes steps, so that nothing is more exact than `rtol`."""
         self.departures = np.zeros(network.size)
         """[state] The hops out of each so far."""
 
@@ -48,15 +51,24 @@ class RateDynamics(Dynamics):
 
     @functools.cached_property
     def _multistep(self) -> Multistep:
-        return Multistep(self._network, self._rates_at, self.rtol, self._note)
+        # Extrapolated steps stay well within rtol, and what stands in for them should too.
+        rtol = self.rtol if self.is_large else self.rtol / 10
+        return Multistep(self._network, self._rates_at, rtol, self._note)
 
     def advance(
         self, stretch: Stretch, start: Floats, times: Floats, report: Progress
     ) -> Iterator[Step]:
-        if len(start) > (_FEW_STATES if self.rtol >= _LOOSE else MAX_SQUARED):
+        if self.is_large or self._is_mild(stretch, times[-1]):
             return self._multistep.advance(stretch, start, times, report)
         method = self._squared if stretch.is_constant else self._extrapolated
         return method(stretch, start, times, report)
+
+    def _is_mild(self, stretch: Stretch, duration: float) -> bool:
+        """Whether moving sources are followed as well by Gear's formulas, and at less cost."""
+        if stretch.is_constant or self._network.size <= _FEW_STATES:
+            return False
+        rates = self._rates_at(stretch.voltages(np.array([0, duration])))
+        return bool(rates.max() * duration < _MILD)
 
     def _squared(
         self, stretch: Stretch, start: Floats, times: Floats, report: Progress

@@ -17,9 +17,9 @@ from solvers.equations.interface import EPSILON, Complexes, Equation, Jump, Jump
 from solvers.equations.rates.characteristic import Characteristic
 from solvers.equations.rates.multistep import propagate_resting, survivors
 from solvers.execution.executors import Progress
+from solvers.linear.futures import Futures
 from solvers.linear.gth_banded import Band, reduce_states, solve_backward
 from solvers.linear.network import SMALLEST_CURRENT, Network
-from solvers.linear.resolvent import Futures
 from solvers.linear.squaring import propagate
 from solvers.linear.transitions import sum_by
 from solvers.linear.types import Floats, Integers
@@ -33,7 +33,8 @@ _STIFF = 1e7  # Hops per elapsed time beyond which a current is better taken fro
 _SPREAD = 1e-5
 _RTOL = 1e-8  # Of the steps, where the caller names none.
 _WORK_PER_MOVE = 1000  # What multigrid costs, in multiplications of an elimination.
-_SMALL_WORK = 3e8
+_SMALL_WORK = 3e8  # An elimination that takes under a second.
+_CONVERGED = 1e-9  # The relative change in the last refinement of an iterated solution.
 _CHUNK = 200_000  # Moves.
 
 
@@ -127,7 +128,7 @@ class RateEquation(Equation):
         if self._band is None or self._band[0].work > cheap:
             states, futures = self._futures
             future[:, states], error = futures.solve(s, rows[:, states], self._check_interrupt)
-            if error <= self.resolution * 1e3:
+            if error <= _CONVERGED:
                 self._future_error = max(error, EPSILON)
                 return future
         if self._band is None:
@@ -148,16 +149,23 @@ class RateEquation(Equation):
             found[order] = reward
         return future
 
-    def covariance(self, future: Complexes, contacts: Sequence[int]) -> tuple[Complexes, Floats]:
-        """As a sum of squares, it cannot be negative, and loses nothing where hops cancel."""
-        counts, gauge = self.network.counts.T[list(contacts)], self._gauge.T[list(contacts)]
-        total, error = np.zeros((len(future), len(future)), complex), np.zeros(len(future))
+    @functools.cached_property
+    def _chunks(self) -> list[tuple[Any, Any, Floats, Floats]]:
+        """A few moves at a time: their ends, √flux, and their net counts [contact, move]."""
+        chunks, gauge = [], self._gauge.T
         for first in range(0, len(self._flux), _CHUNK):
             part = slice(first, first + _CHUNK)
             origin, target, kind, _ = self.network.moves.select(part)
-            after, before, weight = future[:, target], future[:, origin], np.sqrt(self._flux[part])
-            net = counts[:, kind] + gauge[:, target] - gauge[:, origin]
-            amplitude = weight * (net + (after - before))
+            counts = self.network.counts.T[:, kind] + gauge[:, target] - gauge[:, origin]
+            chunks.append((origin, target, np.sqrt(self._flux[part]), counts))
+        return chunks
+
+    def covariance(self, future: Complexes, contacts: Sequence[int]) -> tuple[Complexes, Floats]:
+        """As a sum of squares, it cannot be negative, and loses nothing where hops cancel."""
+        total, error = np.zeros((len(future), len(future)), complex), np.zeros(len(future))
+        for origin, target, weight, counts in self._chunks:
+            after, before = future.take(target, axis=1), future.take(origin, axis=1)
+            amplitude = weight * (counts[list(contacts)] + (after - before))
             rounding = self._future_error * weight * (origin != target) * (abs(after) + abs(before))
             total += amplitude @ amplitude.conj().T
             error += (rounding**2).sum(axis=1)

@@ -23,6 +23,8 @@ from solvers.linear.types import Floats, Integers
 from solvers.observables.evolution import Evolution, follow
 
 _TIME = ("time",)
+_ESCAPE_SHARE = 0.01  # Of rtol, for the hops that the ranges of a large circuit prevent.
+_NET_SHARE = 1e-3  # Of all hops, below which a net charge no longer sets the scale.
 
 
 def evolve_from(
@@ -43,7 +45,8 @@ def evolve_from(
         run = _Run(model, build_chain(model.structure, kept, extremes), request.rtol)
         start = _embedded(run.chain, values, probability)
         path = run.follow(timeline, start, request.times, report, is_stationary=steady is not None)
-        too_narrow = run.escapes > EDGE_WEIGHT * min(1, run.dynamics.departures.sum())
+        allowed = max(EDGE_WEIGHT, _ESCAPE_SHARE * request.rtol * run.dynamics.is_large)
+        too_narrow = run.escapes > allowed * min(1, run.dynamics.departures.sum())
         if not too_narrow.any():
             return run.describe(path, start_share)
         margin = 1 + (high - low) // 4
@@ -93,6 +96,11 @@ class _Run:
         if origin.size:
             factors = self.chain.signed_factors(self.model.numbers.at(passage.voltages))
             hops = passage.dwell[origin] * weight * np.maximum(factors, 0)[kind]
+            if self.dynamics.is_large:
+                # Its steps resolve every change, so each need only be right by itself. Long times
+                # then call for no wider ranges than short ones.
+                passed = np.abs(passage.step.transferred).max(initial=1)
+                hops /= max(passed, _NET_SHARE * passage.departures.sum())
             self.escapes += sum_by(side, hops, self.escapes.size).reshape(-1, 2)
 
     def follow(

@@ -24,6 +24,7 @@ from solvers.linear.types import Floats
 MAX_TRIALS = 20_000
 """Between two output times or corners of a waveform."""
 LEAST_SURVIVAL = 1e-12
+"""A smaller probability that a wait goes on is given as zero."""
 
 _MAX_ORDER = 5
 _GROWTH = (10, 10, 2, 1.5, 1.25, 1.12)  # [order] Steps that grow any faster are unstable.
@@ -61,7 +62,9 @@ class Multistep:
         """Which of the rows hold the last steps, newest first."""
         self._voltages: Floats | None = None
         self._ended: tuple[Stretch, float, Floats] | None = None
+        """The stretch, the time in it and the state of the last output."""
         self._hops = 0.0
+        """The mean number since the beginning. `_recent_hops` counts from the last restart."""
 
     def advance(
         self, stretch: Stretch, start: Floats, times: Floats, report: Progress
@@ -76,9 +79,8 @@ class Multistep:
                 self._activity_ahead = 0.0
             elif now < time:
                 self._set_voltages(stretch.voltages(time))
-                self._activity_ahead = float(
-                    self._leaving @ self._rows[self._slots[0], self._state]
-                )
+                latest = self._rows[self._slots[0], self._state]
+                self._activity_ahead = float(self._leaving @ latest)
             trials = self._setbacks = 0
             while now < time:
                 if (trials := trials + 1) > MAX_TRIALS:
@@ -101,6 +103,7 @@ class Multistep:
         return bool((mismatch <= 1e-9 * np.ptp(stretch.voltages(lags), axis=0)).all())
 
     def _restart(self, stretch: Stretch, start: Floats) -> None:
+        """At order zero, where the whole change in a step counts as its error."""
         self._set_voltages(stretch.voltages(0.0))
         self._slots, self._ages = [0], np.zeros(1)
         self._rows[0] = np.concatenate([start, *np.outer([1, 0], self._meters[0] @ start)])
@@ -143,6 +146,7 @@ class Multistep:
         later = end if length >= end - now else now + min(length, (end - now) / 2)
         length, order = later - now, self._order
         self._set_voltages(stretch.voltages(later))
+        # The predictions of this order and its neighbours, and the b of (s − W) p = b.
         ages = self._ages + length
         orders = [k for k in (order - 1, order, order + 1) if min(order, 1) <= k < len(ages)]
         orders = [k for k in orders if k <= _MAX_ORDER]
@@ -200,6 +204,7 @@ class Multistep:
         # Until the first hop is likely, errors count in proportion to its probability.
         moved = min(1.0, self._hops + greatest * max(ahead, length))
         self._noise = _NOISE * (self._meters[1] @ state)
+        # A current that passes through zero, or dies away, cannot keep its relative accuracy.
         lately = np.abs(self._rows[self._slots, self._current]).max(axis=0)
         current = np.max([np.abs(current), lately, _MINOR * self._passed / elapsed], axis=0)
         current = np.maximum(current, max(_MINOR * current.max(initial=0), 1e-6 * greatest))
@@ -228,7 +233,7 @@ class Multistep:
             size, currents = np.abs(change), np.abs(self._meters[0] @ change)
             return float((np.append([size.sum(), size @ self._leaving], currents) / limits).max())
 
-        self._resolvent.prepare(s, guess)
+        self._resolvent.prepare(s, self._resolvent.smoothed(s, guess))
         residual = (source - s * guess) + self._resolvent.change(guess)
         change, has_converged = self._resolvent.solve(residual, error_of, 1e-10)
         return guess + change, has_converged
@@ -284,10 +289,14 @@ def survivors(
     found, now, share = np.zeros((len(times), network.size)), 0.0, 1.0
     found[:, -1], found[times == 0] = 1, start
     lifetime = 1 / sum_by(network.moves.origin, network.moves.weight).max()
+
+    def report_decay(_: float) -> None:
+        report(math.log(share, LEAST_SURVIVAL))
+
     while share > LEAST_SURVIVAL and (left := times.max() - now) > 0:
         checks = lifetime * 1.2 ** np.arange(math.log(left / lifetime, 1.2))
         stops = np.union1d(times[times > now] - now, checks[checks < left])
-        steps = propagate_resting(network, start, stops, rtol, lambda _: report(0.0))
+        steps = propagate_resting(network, start, stops, rtol, report_decay)
         for stop, (state, *_) in zip(stops, steps, strict=True):
             waiting, ended = state[:-1], 1 - share + share * state[-1]
             if share * waiting.sum() > LEAST_SURVIVAL:
