@@ -2,7 +2,7 @@
 PYTHON ?= python3
 PINS = constraints.txt
 
-.PHONY: browser docs figures studies test test-oldest lint reference clean
+.PHONY: browser combinations docs figures studies test test-oldest lint reference clean
 
 figures: .venv-figures/installed
 	.venv-figures/bin/python -m paper.figures
@@ -27,6 +27,10 @@ lint: .venv-test/installed
 reference: .venv-test/installed
 	.venv-test/bin/python tests/reference/programs/transistor.py
 	.venv-test/bin/python tests/reference/programs/neuron_cases.py
+
+# The tables of docs/combinations.md, from fcblock/combinations.py.
+combinations: .venv-test/installed
+	.venv-test/bin/python -m tests.combinations.page
 
 # Builds the manual as a site, with the examples run. Open build/docs/index.html.
 docs: .venv-docs/installed

@@ -44,6 +44,8 @@ def _with_law(name: str, model: Structure, numbers: Numbers) -> Iterable[Place]:
 
 
 def _temperatures(model: Structure, numbers: Numbers) -> Iterator[Place]:
+    if np.array_equal(*numbers.temperatures(np.ones(len(model.contacts), dtype=bool))):
+        return
     for site in range(len(model.sites)):
         least, greatest = numbers.temperatures(model.contacts_of(site))
         if (least < greatest).any():

@@ -44,6 +44,7 @@ class PointByPoint(Formulation):
         for index, row in enumerate(group.rows.tolist()):
             request.check_interrupt()
             model = group.model(index)
+            self.check(model, model.numbers, request.asked)
             try:
                 block = self._stationary(model, row, request)[1]
             except SolverError as error:
