@@ -60,7 +60,7 @@ def worst_of_each(doubts: Iterable[Doubt]) -> list[Doubt]:
     kept: dict[Cause, Doubt] = {}
     for doubt in doubts:
         other = kept.setdefault(doubt.cause, doubt)
-        worst = doubt if doubt.size > other.size else other
+        worst = doubt if doubt.size >= other.size else other
         kept[doubt.cause] = worst._replace(affected=max(doubt.affected, other.affected))
     return list(kept.values())
 
