@@ -66,7 +66,9 @@ FEATURES = {
     "algorithm": _option("algorithm=", "steady_state", "fit"),
     "island_ranges": _option("island_ranges=", "steady_state", "fit"),
     "initial": _option("initial=", *_EQUATIONS, "simulate"),
-    "rtol": _option("rtol=", "steady_state", "fit", "evolve", "simulate", "rare_events"),
+    "rtol": _option(
+        "rtol=", "steady_state", "noise_spectrum", "fit", "evolve", "simulate", "rare_events"
+    ),
     "frozen": _option('rates="frozen"', "simulate"),
     "estimator": _option('estimator="rates"', "simulate"),
     "stream": _option("stream=", "simulate"),
