@@ -121,12 +121,17 @@ class Traces:
         electrons[:, is_molecule] = model.tables.levels["electrons"][levels]
         constant, per_electron, per_signal = self._voltage_terms
         static = constant + (per_electron[:, sites] @ electrons.T).T
-        per_signal = per_signal[:, columns[layout.SIGNAL]]
+
+        def voltages(fixed: Table, signals: Table) -> Table:
+            if not signals.shape[1]:  # A long record is spared a table of zeros.
+                return np.copy(fixed)
+            return fixed + (per_signal[:, columns[layout.SIGNAL]] @ signals.T).T
+
         data = {
             "transferred": part[layout.TRANSFERRED].astype(int),
             "electrons": electrons[:, np.searchsorted(sites, self._kept("site", "electrons"))],
             "vibrons": self._vibrons(part, levels),
-            "voltage": static + (per_signal @ part[layout.SIGNAL].T).T,
+            "voltage": voltages(static, part[layout.SIGNAL]),
         }
         wanted = self.request.traces
         variables = shared_variables([dim], **{k: v[1:] for k, v in data.items() if k in wanted})
@@ -135,7 +140,7 @@ class Traces:
             heat = part[layout.HEAT][1:].copy()
             variables["heat"] = variable((dim, "contact"), heat, "energy", "heat released")
         if "voltage" in wanted and self.request.record_events:
-            before = static[:-1] + (per_signal @ part[layout.SIGNAL_BEFORE][1:].T).T
+            before = voltages(static[:-1], part[layout.SIGNAL_BEFORE][1:])
             variables |= shared_variables([dim], voltage_before=before)
         return variables
 
