@@ -5,7 +5,7 @@ import pytest
 
 import fcblock
 from fcblock import Circuit, Contact, InputError, presets
-from fcblock.compile.compiler import compile_circuit, reshaping_parameters, source_voltages
+from fcblock.compile.compiler import compile_circuit, compile_points, reshaping_parameters
 from fcblock.molecules import Orbital
 from fcblock.waveforms import PiecewiseLinear, PulseTrain, Sine, Step
 from solvers.equations.timeline import Timeline
@@ -52,7 +52,8 @@ def test_impossible_connections_are_named(add, message):
 
 def test_only_parameters_that_change_eigenstates_need_another_structure():
     transistor = presets.transistor()
-    voltages = source_voltages(transistor, {"gate": 0.5}, {"bias": [1, 4]})
+    ((_, _, numbers),) = compile_points(transistor, {"gate": 0.5}, {"bias": [1, 4]})
+    voltages = numbers.voltages
     np.testing.assert_array_equal(voltages, [[0, 0.5, -0.5, 0.5], [0, 2, -2, 0.5]])
     columns = {name: [1, 4] for name in ("level", "kT", "coupling", "gamma_drain", "relaxation")}
     assert reshaping_parameters(transistor, {}, columns) == ["coupling"]

@@ -18,7 +18,7 @@ import solvers
 from fcblock import Circuit, Contact, InputError, ValidityWarning, presets
 from fcblock.compile import unit_inference
 from fcblock.compile.arguments import reduced
-from fcblock.compile.compiler import compile_circuit, reshaping_parameters, source_voltages
+from fcblock.compile.compiler import compile_circuit, compile_points, reshaping_parameters
 from fcblock.compile.netlist import flatten
 from fcblock.molecules import Holstein, MultiOrbital
 from fcblock.results import labelling
@@ -282,7 +282,8 @@ def test_a_sweep_with_units_compiles_once(ureg):
     circuit = presets.transistor(kT="4.2 K")
     for values in (np.array([0, 2, 4]) * ureg.mV, [0, "2 mV", "0.004 V"]):
         sweep = Sweep({"bias": values})
-        voltages = source_voltages(circuit, {}, sweep.axes)
+        ((_, _, numbers),) = compile_points(circuit, {}, sweep.axes)
+        voltages = numbers.voltages
         assert_allclose(voltages[:, 1], [0, 1, 2])
         assert_allclose(sweep.coords()["bias"][1], [0, 2, 4])
     assert not reshaping_parameters(circuit, {}, {"kT": ["1 K", "2 K"]})
