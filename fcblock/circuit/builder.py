@@ -606,10 +606,10 @@ class Circuit:
     def _repr_html_(self) -> str:
         return display.as_html(self._listing())
 
-    def _listing(self) -> display.Listing:
+    def _listing(self) -> display.Overview:
         settings = {name: getattr(self, name) for name in SETTINGS}
         parts = self._elements.values()
-        return display.Listing(self.name, settings, self._parameters, parts, self._held)
+        return display.Overview(self.name, settings, self._parameters, parts, self._held)
 
     def _add(self, element: Element) -> None:
         kind = elements.label(element)

@@ -21,7 +21,7 @@ _MAX_TEXT = 60
 _HEADINGS = ("element", "name", "nodes", "values")
 
 
-class Listing(NamedTuple):
+class Overview(NamedTuple):
     """What is shown of a circuit."""
 
     name: str
@@ -127,7 +127,7 @@ def _rows(element: Any, held: Mapping[str, Value]) -> Iterator[tuple[str, str, s
         yield kind, name, "", _fields(element) + [f"loaded_by = {_value(loads)}"] * bool(loads)
 
 
-def _table(circuit: Listing) -> tuple[list[tuple[str, str, str, list[str]]], str]:
+def _table(circuit: Overview) -> tuple[list[tuple[str, str, str, list[str]]], str]:
     """The first elements, and a note on the rest."""
     count = len(circuit.elements)
     shown = count if count <= _MAX_ELEMENTS else _MAX_ITEMS
@@ -136,7 +136,7 @@ def _table(circuit: Listing) -> tuple[list[tuple[str, str, str, list[str]]], str
     return rows, f"... and {count - shown:,} more elements" if shown < count else ""
 
 
-def _sections(circuit: Listing) -> dict[str, list[str]]:
+def _sections(circuit: Overview) -> dict[str, list[str]]:
     # A setting such as kT="kT" only points at a parameter, so it is shown among the parameters.
     given = circuit.settings.items()
     own = {k: v for k, v in given if v is not None and not (isinstance(v, str) and v == k)}
@@ -150,7 +150,7 @@ def _sections(circuit: Listing) -> dict[str, list[str]]:
     return {title: items for title, items in sections.items() if items}
 
 
-def as_text(circuit: Listing) -> str:
+def as_text(circuit: Overview) -> str:
     lines = [f"Circuit {circuit.name!r}"]
     for title, items in _sections(circuit).items():
         block = _packed(items, _WIDTH - 12)
@@ -167,7 +167,7 @@ def as_text(circuit: Listing) -> str:
     return "\n".join(lines + [rest] * bool(rest))
 
 
-def as_html(circuit: Listing) -> str:
+def as_html(circuit: Overview) -> str:
     # These classes keep the notebooks' MathJax from reading dollars in names as formulae.
     lines = ['<div class="tex2jax_ignore mathjax_ignore">']
     lines.append(f"<p>Circuit <b>{html.escape(circuit.name)}</b></p>")

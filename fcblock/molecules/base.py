@@ -12,7 +12,7 @@ from fcblock.array_tools import equal_rows, map_arrays
 from fcblock.errors import InputError, warn
 from fcblock.levels import Molecule, Port, Spectrum, stack_of
 from fcblock.memo import cached
-from fcblock.molecules.sectors import Eigensystem, Variants
+from fcblock.molecules.sectors import Eigensystem, VariantIndices
 from fcblock.molecules.system import OVERFLOW
 from fcblock.units.kinds import Rule, check_number, measured_fields, paired_fields
 from fcblock.units.values import as_written
@@ -46,10 +46,12 @@ class Diagonalised(Molecule):
         self._warn(notes)
         return spectrum
 
-    def stacks(self, ports: tuple[Port, ...], count: int) -> Iterator[tuple[Variants, Spectrum]]:
+    def stacks(
+        self, ports: tuple[Port, ...], count: int
+    ) -> Iterator[tuple[VariantIndices, Spectrum]]:
         """The spectra of `count` variants, in stacks whose levels and transitions are the same."""
         for batch in self._batches(ports, count):
-            alike: dict[Any, list[tuple[Variants, Spectrum]]] = {}
+            alike: dict[Any, list[tuple[VariantIndices, Spectrum]]] = {}
             for variants, stack in batch:
                 shared = stack.electrons.tobytes(), stack.degeneracy.tobytes(), stack.edge.tobytes()
                 superposed, patterns = stack.superposed and stack.superposed[0], _patterns(stack)
@@ -63,7 +65,7 @@ class Diagonalised(Molecule):
 
     def _batches(
         self, ports: tuple[Port, ...], count: int
-    ) -> Iterator[list[tuple[Variants, Spectrum]]]:
+    ) -> Iterator[list[tuple[VariantIndices, Spectrum]]]:
         """Stacks as they are solved, as many at a time as may be held in memory."""
         solutions = self._solve_variants(ports, count)
         while count:
@@ -89,7 +91,7 @@ class Diagonalised(Molecule):
 
     def _solve_variants(
         self, ports: tuple[Port, ...], count: int
-    ) -> Iterator[tuple[Variants, Solved]]:
+    ) -> Iterator[tuple[VariantIndices, Solved]]:
         """As `_solve`, in stacks. By default each variant is solved by itself."""
         for index in range(count):
             solved, spectrum = self.variant(index)._solve(ports, False)

@@ -24,7 +24,7 @@ from fcblock.molecules.observables import Observables, read_observables
 from fcblock.molecules.sectors import (
     MAX_LEVELS,
     Eigensystem,
-    Variants,
+    VariantIndices,
     check_size,
     diagonalise,
     polarised,
@@ -175,7 +175,7 @@ class Custom(Diagonalised):
 
     def _solve_variants(
         self, ports: tuple[Port, ...], count: int
-    ) -> Iterator[tuple[Variants, Solved]]:
+    ) -> Iterator[tuple[VariantIndices, Solved]]:
         coefficients = np.column_stack([np.broadcast_to(c, count) for _, c in self._terms])
         unit = np.broadcast_to(self._single("hamiltonian_unit"), count)
         for variants, solved in _stacks(self._operators, coefficients, self._kept(), ports, False):
@@ -322,7 +322,7 @@ def _stacks(
     keep: tuple[tuple[int, int], ...],
     ports: tuple[Port, ...],
     virtual: bool,
-) -> Iterator[tuple[Variants, Eigensystem]]:
+) -> Iterator[tuple[VariantIndices, Eigensystem]]:
     system = _system(given)
     ends = np.cumsum([len(operators) for _, operators in given.contacts])
     shares = np.split(np.eye(ends[-1]), ends[:-1])

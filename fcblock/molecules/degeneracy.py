@@ -21,7 +21,7 @@ _ALIKE = 1e-10  # Rates that differ by less than this fraction do not tell state
 _INCOHERENT = 1e-6
 
 
-class Coupling(NamedTuple):
+class EigenOperators(NamedTuple):
     """The operators of one contact or bath, between eigenstates."""
 
     value: NDArray[Any]
@@ -47,12 +47,12 @@ def _common(outcome: NDArray[Any]) -> Any:
 class Partition:
     """A division of eigenstates into levels. Splitting one rotates `couplings` to match."""
 
-    def __init__(self, group: NDArray[np.int64], couplings: Sequence[Coupling]) -> None:
+    def __init__(self, group: NDArray[np.int64], couplings: Sequence[EigenOperators]) -> None:
         """`group` numbers the sets of degenerate states, in order."""
         self.group = group
         self.level = group.copy()
         self._dtype = np.result_type(float, *(coupling.value for coupling in couplings))
-        self.couplings = [Coupling(np.asarray(x, self._dtype), y) for x, y in couplings]
+        self.couplings = [EigenOperators(np.asarray(x, self._dtype), y) for x, y in couplings]
         self.turns: list[tuple[slice, NDArray[Any]]] = []
         """The states of each split so far, and their new axes [old state, new state, variant]."""
 
@@ -122,7 +122,7 @@ class Partition:
         least_gap = (-np.diff(values))[:, np.diff(part) > 0].min(axis=1)
         tilt = np.where(is_permutation, 0, error / least_gap)
         if not self.turns:  # The couplings that were given stay as they are.
-            self.couplings = [Coupling(x.copy(), y.copy()) for x, y in self.couplings]
+            self.couplings = [EigenOperators(x.copy(), y.copy()) for x, y in self.couplings]
         for value, noise in self.couplings:
             for view, doubt, turn in (
                 (value[:, :, states], noise[:, :, states], axes),

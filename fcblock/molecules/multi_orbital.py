@@ -18,7 +18,7 @@ from fcblock.molecules.orbitals import (
     orbital_stacks,
 )
 from fcblock.molecules.ready_made import Vibrating, flattened
-from fcblock.molecules.sectors import Eigensystem, Variants, phasor
+from fcblock.molecules.sectors import Eigensystem, VariantIndices, phasor
 from fcblock.molecules.vibronic import Vibration
 from fcblock.units.kinds import Value, check_number, measured, paired
 
@@ -141,7 +141,7 @@ class MultiOrbital(Vibrating):
 
     def _solve_variants(
         self, ports: tuple[Port, ...], count: int
-    ) -> Iterator[tuple[Variants, Solved]]:
+    ) -> Iterator[tuple[VariantIndices, Solved]]:
         has_modes, level = self.vibron_energy is not None, self._single("level")
         for variants, bare in orbital_stacks(self._electrons(ports), ports, has_modes, count):
             if has_modes:

@@ -12,7 +12,7 @@ from fcblock.levels import Port, Spectrum, VirtualStates
 from fcblock.memo import cached
 from fcblock.molecules.observables import Observables, orbital_observables
 from fcblock.molecules.operators import exact_qutip, to_sparse
-from fcblock.molecules.sectors import Eigensystem, Variants, diagonalise, phasor, polarised
+from fcblock.molecules.sectors import Eigensystem, VariantIndices, diagonalise, phasor, polarised
 from fcblock.molecules.system import System
 
 _UNPOLARISED = 3e-10  # As in `degeneracy`, a contact this weakly polarised tells no spins apart.
@@ -91,7 +91,7 @@ def diagonalise_orbitals(
 
 def orbital_stacks(
     electrons: Electrons, ports: tuple[Port, ...], virtual: bool, variants: int
-) -> Iterator[tuple[Variants, Eigensystem]]:
+) -> Iterator[tuple[VariantIndices, Eigensystem]]:
     """As `diagonalise`. An infinite U or V removes the states that would pay it."""
     count, spins = len(electrons.energies), 1 if electrons.spinless else 2
     sizes = [*electrons.zeeman]  # In the order of `_system`.

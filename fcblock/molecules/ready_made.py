@@ -18,7 +18,7 @@ from fcblock.molecules.orbitals import (
     one_orbital,
     single,
 )
-from fcblock.molecules.sectors import Eigensystem, Variants
+from fcblock.molecules.sectors import Eigensystem, VariantIndices
 from fcblock.molecules.vibrations import HarmonicMode, Mode
 from fcblock.molecules.vibronic import Vibration, vibronic_stacks, with_vibrations
 from fcblock.units.kinds import Value, measured
@@ -118,15 +118,15 @@ class Vibrating(_ReadyMade):
 
     def _solve_variants(
         self, ports: tuple[Port, ...], count: int
-    ) -> Iterator[tuple[Variants, Solved]]:
+    ) -> Iterator[tuple[VariantIndices, Solved]]:
         if any(isinstance(x, np.ndarray) for x in flattened((self.charging, self.zeeman))):
             return super()._solve_variants(ports, count)
         bare = self._electronic(ports, True).take(None).take(np.zeros(count, int))
         return self._with_modes(np.arange(count), bare)
 
     def _with_modes(
-        self, variants: Variants, bare: Eigensystem
-    ) -> Iterator[tuple[Variants, Solved]]:
+        self, variants: VariantIndices, bare: Eigensystem
+    ) -> Iterator[tuple[VariantIndices, Solved]]:
         """From the stack of these variants' orbitals."""
         vibrations, relaxation = zip(
             *(self.variant(k)._vibrations() for k in variants), strict=True

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fcblock.array_tools import equal_rows, sums_from
 from fcblock.errors import InputError, TruncationWarning
 from fcblock.levels import MAX_COHERENT_STATES, Amplitudes, Port, Spectrum, VirtualStates
-from fcblock.molecules.degeneracy import Coupling, Partition, UnlikeVariantsError, turned
+from fcblock.molecules.degeneracy import EigenOperators, Partition, UnlikeVariantsError, turned
 from fcblock.molecules.eigenstates import (
     EPSILON,
     Eigenstates,
@@ -30,10 +30,10 @@ MAX_AMPLITUDES = 10**8
 _UNCONVERGED = 1e-8  # A state's weight on the last state of an oscillator's basis.
 _BATCH = 1_000_000  # Variants times the pairs of their states.
 
-Variants = NDArray[np.int64]
+VariantIndices = NDArray[np.int64]
 
 
-class Transitions(NamedTuple):
+class LevelPairs(NamedTuple):
     """The pairs of levels that one bath connects, and |⟨final|X|initial⟩|² for each."""
 
     initial: NDArray[np.int64]
@@ -46,7 +46,7 @@ class Eigensystem(NamedTuple):
     """A diagonalised molecule. `finish` adds `level` and `relaxation`, which move no eigenstate."""
 
     spectrum: Spectrum
-    baths: tuple[Transitions, ...]
+    baths: tuple[LevelPairs, ...]
     warnings: tuple[tuple[type[Warning], str], ...]
 
     def take(self, variants: Any) -> "Eigensystem":
@@ -113,7 +113,7 @@ def diagonalise(
     leads: Sequence[NDArray[Any]],
     keep: Mapping[int, int],
     virtual: bool,
-) -> Iterator[tuple[Variants, Eigensystem]]:
+) -> Iterator[tuple[VariantIndices, Eigensystem]]:
     """The levels of H = Σ c_k H_k, as stacks of the variants whose degeneracies are the same.
 
     Parameters
@@ -161,7 +161,7 @@ class _SolvedSector(NamedTuple):
     def kept(self) -> int:
         return int((self.rank[0] >= 0).sum())
 
-    def take(self, variants: Variants) -> "_SolvedSector":
+    def take(self, variants: VariantIndices) -> "_SolvedSector":
         states = Eigenstates._make(values[variants] for values in self.states)
         return _SolvedSector._make([self.electrons, states, *(x[variants] for x in self[2:])])
 
@@ -193,13 +193,15 @@ def _levels(
     energy = np.hstack([states.energy for states in kept])
     group = np.cumsum(np.append(0, (np.diff(energy[0]) != 0) | (np.diff(electrons) != 0)))
 
-    def within_sectors(operator: Sparse) -> Coupling:
+    def within_sectors(operator: Sparse) -> EigenOperators:
         return _between(system, kept, kept, [operator], 0, [np.ones((1, 1, 1))])[0]
 
     contacts = _between(system, kept, kept, system.removal, 1, leads)
     baths = list(map(within_sectors, system.baths))
     # Between degenerate states a bath exchanges no energy, so that part must not split them.
-    inelastic = [Coupling(b.value * (group[:, None] != group)[..., None], b.noise) for b in baths]
+    inelastic = [
+        EigenOperators(b.value * (group[:, None] != group)[..., None], b.noise) for b in baths
+    ]
     observed = list(map(within_sectors, system.observables.values()))
     number = [] if system.vibrons is None else [within_sectors(system.vibrons)]
     selecting = len(contacts) + len(baths)
@@ -234,7 +236,7 @@ def _levels(
         both_ways = np.triu(weights(value), 1)
         both_ways = (both_ways + both_ways.swapaxes(1, 2)) / degeneracy[:, None]
         initial, final = np.nonzero(both_ways.any(axis=0))
-        transitions.append(Transitions(initial, final, both_ways[:, initial, final]))
+        transitions.append(LevelPairs(initial, final, both_ways[:, initial, final]))
     vibrons = means(values[-1]) if number else np.zeros((len(energy), count))
     amplitudes = functools.partial(
         Amplitudes,
@@ -279,7 +281,7 @@ def _between(
     operators: Sequence[Sparse],
     removes: int,
     shares: Sequence[NDArray[Any]],
-) -> list[Coupling]:
+) -> list[EigenOperators]:
     """The matrix elements of sums of `operators`, between some eigenstates of each sector.
 
     Each coupling has its `shares` [sum, operator, variant].
@@ -289,7 +291,7 @@ def _between(
     )
     dtype = np.result_type(*shares, *(x.dtype for x in operators), *(x.vectors for x in finals))
     shapes = [(len(own), rows[-1], columns[-1], len(finals[0].energy)) for own in shares]
-    couplings = [Coupling(np.zeros(shape, dtype), np.zeros(shape)) for shape in shapes]
+    couplings = [EigenOperators(np.zeros(shape, dtype), np.zeros(shape)) for shape in shapes]
     terms = [np.argwhere(own.any(axis=2)).tolist() for own in shares]
     for f, i, matrix in system.parts(operators, removes):
         split = rows[f + 1] - rows[f], len(operators), columns[i + 1] - columns[i]

@@ -18,8 +18,8 @@ from fcblock.molecules.sectors import (
     MAX_AMPLITUDES,
     MAX_LEVELS,
     Eigensystem,
-    Transitions,
-    Variants,
+    LevelPairs,
+    VariantIndices,
     check_size,
 )
 from fcblock.molecules.vibrations import Ladder, Mode
@@ -48,7 +48,7 @@ def with_vibrations(
 
 def vibronic_stacks(
     electronic: Eigensystem, vibrations: Sequence[tuple[Vibration, ...]]
-) -> Iterator[tuple[Variants, Eigensystem]]:
+) -> Iterator[tuple[VariantIndices, Eigensystem]]:
     """As `with_vibrations`, for a stack and the modes of each of its variants."""
     electrons = electronic.spectrum.electrons
     rows = math.prod(vibration.kept for vibration in vibrations[0])
@@ -121,7 +121,7 @@ def _with_ladders(
         lower = upper - math.prod(shape[axis + 2 :])
         pairs, weight = position[np.array([upper, lower])], np.array([q[upper]] * 2, dtype=float)
         weight = np.broadcast_to(weight.ravel(), (*leading, weight.size))
-        baths.append(Transitions(pairs.ravel(), pairs[::-1].ravel(), weight))
+        baths.append(LevelPairs(pairs.ravel(), pairs[::-1].ravel(), weight))
         # The top level marks a truncation, unless it is a ground state that no hop can excite.
         if vibration.kept > 1 or _is_displaced(steps).any():
             edge |= q == vibration.kept - 1

@@ -18,7 +18,7 @@ Indices = NDArray[np.int32]
 PANEL = 4
 
 
-class Plan(NamedTuple):
+class EliminationPlan(NamedTuple):
     """For the state `order[step]`, its neighbours that go before it and those that go after it."""
 
     order: Indices
@@ -43,7 +43,9 @@ def neighbours(origin: Indices, target: Indices, size: int) -> sparse.csr_array:
     return links + links.T
 
 
-def plan_reduction(links: sparse.csr_array, reference: int, max_entries: int) -> Plan | None:
+def plan_reduction(
+    links: sparse.csr_array, reference: int, max_entries: int
+) -> EliminationPlan | None:
     """Eliminate from the farthest state inwards to `reference`. None if that fills too much.
 
     This is the reverse Cuthill-McKee order. It keeps a ladder of island charges banded, and
@@ -69,7 +71,7 @@ def plan_reduction(links: sparse.csr_array, reference: int, max_entries: int) ->
     before = earlier.indices < PANEL * first
     pairs = first[before], earlier.indices[before]
     panel = sparse.csr_array((earlier.data[before], pairs), shape=(size // PANEL + 1, size))
-    return Plan(
+    return EliminationPlan(
         order,
         earlier.indptr.astype(np.int32),
         order[earlier.indices],

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fcblock.jit import jit_with, lean
-from solvers.linear.elimination_order import PANEL, Plan
+from solvers.linear.elimination_order import PANEL, EliminationPlan
 from solvers.linear.lanes import (
     LANES,
     add_to,
@@ -72,7 +72,7 @@ def _set_column(rows: Floats, state: int, sums: tuple) -> None:
 
 
 @_step
-def _reroute(plan: Plan, leaving: Floats, rows: Floats, panel: int) -> None:
+def _reroute(plan: EliminationPlan, leaving: Floats, rows: Floats, panel: int) -> None:
     """Redirect the rates from a panel's states into eliminated states to where those lead.
 
     Four rows and four eliminated states at once need an eighth of the memory traffic.
@@ -104,7 +104,12 @@ def _reroute(plan: Plan, leaving: Floats, rows: Floats, panel: int) -> None:
 
 @_step
 def eliminate(
-    plan: Plan, start: Integers, moves: Transitions, factor: Floats, reduced: Reduced, rows: Floats
+    plan: EliminationPlan,
+    start: Integers,
+    moves: Transitions,
+    factor: Floats,
+    reduced: Reduced,
+    rows: Floats,
 ) -> None:
     """Factorise the rate matrix into `reduced`. `rows` is working space [state · PANEL]."""
     order, earlier_start, earlier, later_start, later = plan[:5]
@@ -141,7 +146,7 @@ def eliminate(
 
 
 @_step
-def weigh(plan: Plan, reduced: Reduced, probability: Floats) -> None:
+def weigh(plan: EliminationPlan, reduced: Reduced, probability: Floats) -> None:
     """The stationary probabilities."""
     order, earlier_start, earlier = plan.order, plan.earlier_start, plan.earlier
     size = len(order)
@@ -162,7 +167,7 @@ def weigh(plan: Plan, reduced: Reduced, probability: Floats) -> None:
 
 
 @_step
-def accumulate(plan: Plan, reduced: Reduced, values: Floats) -> None:
+def accumulate(plan: EliminationPlan, reduced: Reduced, values: Floats) -> None:
     """Replace a rate of gain in each state by the mean gain until the reference is reached."""
     order, earlier_start, earlier, later_start, later = plan[:5]
     last = len(order) - 1
@@ -217,7 +222,7 @@ class Counted(NamedTuple):
 
 @_step
 def expand(
-    plan: Plan,
+    plan: EliminationPlan,
     reduced: Reduced,
     counted: Counted,
     start: Integers,
@@ -306,7 +311,7 @@ def _unpack(block: Floats, table: Floats, points: Integers, column: int) -> None
 
 @lean
 def solve_points(
-    plan: Plan,
+    plan: EliminationPlan,
     start: Integers,
     moves: Transitions,
     counted: Counted,

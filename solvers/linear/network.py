@@ -11,7 +11,7 @@ from scipy import sparse
 
 from fcblock.jit import lean
 from fcblock.memo import remembered
-from solvers.linear.elimination_order import Plan, neighbours, plan_reduction
+from solvers.linear.elimination_order import EliminationPlan, neighbours, plan_reduction
 from solvers.linear.gauge import tree_potentials
 from solvers.linear.transitions import Transitions, sum_by
 from solvers.linear.types import Floats, Integers
@@ -29,7 +29,9 @@ _SHARED_MOVES = 100_000
 
 
 @remembered
-def _shared_plan(ends: bytes, size: int, reference: int, max_entries: int) -> Plan | None:
+def _shared_plan(
+    ends: bytes, size: int, reference: int, max_entries: int
+) -> EliminationPlan | None:
     """Molecules that differ only in their weights, as in a sweep of `coupling`, share a plan."""
     origin, target = np.frombuffer(ends, np.int32).reshape(2, -1)
     return plan_reduction(neighbours(origin, target, size), reference, max_entries)
@@ -52,7 +54,7 @@ class Network:
     """Whether a rate of zero may stand for a positive one."""
     max_prefactor: float = 1.0
     """The largest prefactor of a rate, which bounds the error from underflow."""
-    _plans: dict[tuple[int, int], Plan | None] = field(default_factory=dict, init=False)
+    _plans: dict[tuple[int, int], EliminationPlan | None] = field(default_factory=dict, init=False)
 
     @functools.cached_property
     def start(self) -> Integers:
@@ -62,7 +64,7 @@ class Network:
     def _links(self) -> sparse.csr_array:
         return neighbours(self.moves.origin, self.moves.target, self.size)
 
-    def plan(self, reference: int, max_entries: int) -> Plan | None:
+    def plan(self, reference: int, max_entries: int) -> EliminationPlan | None:
         if len(self.moves.kind) > 2 * max_entries:
             return None
         try:

@@ -21,7 +21,7 @@ _MARGIN = 3.0  # In kT. Temperature rounds off the pole of a state that is neare
 _MAX_SITES = 64  # A larger circuit is a network of like parts, and its first and last must do.
 
 
-class Estimate(NamedTuple):
+class LargestCotunneling(NamedTuple):
     """The largest of a circuit."""
 
     current: float
@@ -38,7 +38,7 @@ def estimable(model: Model) -> NDArray[np.bool_]:
     return ~np.isin(np.arange(len(model.sites)), touched)
 
 
-def estimate_cotunneling(model: Model, electrons: Floats, terminals: Floats) -> Estimate:
+def estimate_cotunneling(model: Model, electrons: Floats, terminals: Floats) -> LargestCotunneling:
     """From the mean `electrons` [site] and voltages [terminal]."""
     network, charges = model.electrostatics, np.floor(electrons + 0.5)
     drops = network.drop_per_electron @ charges + network.drop_per_volt @ terminals
@@ -51,10 +51,12 @@ def estimate_cotunneling(model: Model, electrons: Floats, terminals: Floats) -> 
         current, conductance = _across(model, site, int(charges[site]), drops)
         # Without a bias, such hops only let the site settle.
         found.append(
-            Estimate(min(current, conductance * _bias(model, site, terminals)), conductance, site)
+            LargestCotunneling(
+                min(current, conductance * _bias(model, site, terminals)), conductance, site
+            )
         )
     found += _chains(model, sites, terminals)
-    return max(found, default=Estimate(0.0, 0.0, 0))
+    return max(found, default=LargestCotunneling(0.0, 0.0, 0))
 
 
 def _bias(model: Model, site: int, terminals: Floats) -> float:
@@ -112,7 +114,7 @@ def _virtual_states(
     return spectrum.energy - spectrum.energy[ground] + np.where(gains, *costs), np.sqrt(weights)
 
 
-def _chains(model: Model, sites: NDArray[np.int64], terminals: Floats) -> list[Estimate]:
+def _chains(model: Model, sites: NDArray[np.int64], terminals: Floats) -> list[LargestCotunneling]:
     """Each island of a blocked chain passes a share (ħG/12π)(V² + (2πkT)²)/E_C² of the current."""
     groups, found = model.groups, []
     for group in np.unique(groups[sites]):
@@ -128,5 +130,7 @@ def _chains(model: Model, sites: NDArray[np.int64], terminals: Floats) -> list[E
             model.numbers.hbar[0] * typical / (12 * math.pi) * np.minimum(room / charging**2, 1)
         )
         conductance = typical * float(shares.prod())
-        found.append(Estimate(conductance * bias, conductance, int(members[0]), is_chain=True))
+        found.append(
+            LargestCotunneling(conductance * bias, conductance, int(members[0]), is_chain=True)
+        )
     return found

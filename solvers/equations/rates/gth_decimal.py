@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fcblock.model.numbers import Numbers
 from solvers.equations.rates.chain import Chain
-from solvers.linear.elimination_order import Plan
+from solvers.linear.elimination_order import EliminationPlan
 from solvers.linear.gauge import tree_potentials
 from solvers.linear.gth import MAX_ENTRIES
 from solvers.linear.network import (
@@ -46,7 +46,12 @@ class Point(NamedTuple):
 
 
 def reduce_exactly(
-    point: Point, network: Network, degeneracy: Floats, plan: Plan, order: int, heat: bool
+    point: Point,
+    network: Network,
+    degeneracy: Floats,
+    plan: EliminationPlan,
+    order: int,
+    heat: bool,
 ) -> tuple[Statistics, Floats]:
     """The statistics of one closed class, and its heat by reservoir."""
     for digits in _DIGITS:
@@ -117,7 +122,7 @@ def _energies(network: Network, rise: NDArray) -> NDArray:
 class _Reduction:
     """`gth_kernel.eliminate`, `weigh` and `accumulate`, on decimals."""
 
-    def __init__(self, moves: Transitions, rate: NDArray, plan: Plan) -> None:
+    def __init__(self, moves: Transitions, rate: NDArray, plan: EliminationPlan) -> None:
         size = len(plan.order)
         matrix = np.zeros((size, size), dtype=object)
         np.add.at(matrix, (moves.origin, moves.target), rate)
@@ -148,7 +153,7 @@ class _Reduction:
 
 
 def _solve(
-    network: Network, rate: NDArray, plan: Plan, order: int
+    network: Network, rate: NDArray, plan: EliminationPlan, order: int
 ) -> tuple[NDArray, NDArray, NDArray]:
     moves = network.moves
     reduction = _Reduction(moves, rate, plan)

@@ -17,7 +17,7 @@ from solvers.trajectory.kernel.layout import NONE, Plan, Table
 from solvers.trajectory.kernel.noise import FARTHEST
 from solvers.trajectory.setup.blocks import CoupledSites, find_blocks, list_moves
 from solvers.trajectory.setup.wire_modes import Modes, find_modes
-from solvers.trajectory.setup.wire_noise import Noise, find_noise
+from solvers.trajectory.setup.wire_noise import WireNoise, find_noise
 
 _CELL_IN_KT = 10.0
 """A cell is so wide that the most sensitive energy changes by about this many kT across it."""
@@ -37,7 +37,7 @@ class Prepared:
 
     model: Model
     modes: Modes
-    noise: Noise
+    noise: WireNoise
     blocks: CoupledSites
     plan: Plan
     """Without probes or detectors."""
@@ -225,7 +225,7 @@ def _input_terms(plan: Plan, modes: Modes, inputs: sparse.csr_array) -> Table:
 def _plan(
     model: Model,
     modes: Modes,
-    noise: Noise,
+    noise: WireNoise,
     blocks: CoupledSites,
     moved: sparse.csr_array,
     settings: Table,

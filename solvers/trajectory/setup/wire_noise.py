@@ -30,7 +30,7 @@ _SILENT = 1e-20  # A variance, in kT, that only rounding gives a mode which no n
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class WireNoise:
     noises: Table
     groups: Table
     numbers: NDArray[np.float64]
@@ -49,11 +49,11 @@ class Noise:
         return np.sqrt(abs(variance))
 
 
-def find_noise(model: Model, modes: Modes) -> Noise:
+def find_noise(model: Model, modes: Modes) -> WireNoise:
     """The tables, which are empty for a circuit without noise."""
     if not model.has_noise:
         empty = np.zeros(0, layout.NOISE), np.zeros(0, layout.NOISE_GROUP), np.zeros(0)
-        return Noise(*empty, sparse.csr_array((len(modes.terminals), 0)))
+        return WireNoise(*empty, sparse.csr_array((len(modes.terminals), 0)))
     chosen, variance, correlation = _sources(model, modes)
     count, label = connected_components(correlation, directed=False)
     sizes, decay = np.bincount(label, minlength=count), modes.decay[chosen]
@@ -80,7 +80,7 @@ def find_noise(model: Model, modes: Modes) -> Noise:
     noises["member"][order] = np.arange(len(chosen)) - starts[label[order]]
     noises["roughness"] = np.sqrt(decay / groups["span_rate"][label] / 2)
     of_noises = modes.of_modes[:, chosen] @ sparse.diags_array(noises["spread"])
-    return Noise(noises, groups, np.concatenate(numbers), of_noises.tocsr())
+    return WireNoise(noises, groups, np.concatenate(numbers), of_noises.tocsr())
 
 
 def _sources(

@@ -24,8 +24,8 @@ QUANTUM = constants.e**2 / constants.h
     ],
 )
 def test_a_factor_is_that_of_the_constants(scales, unit, target, kind, expected):
-    assert factor(scales, unit, target, kind, "x") == pytest.approx(expected, rel=1e-12)
-    assert factor(scales, target, unit, kind, "x") == pytest.approx(1 / expected, rel=1e-12)
+    assert factor(scales, unit, target, kind, "x") == pytest.approx(expected, rel=1e-12, abs=0)
+    assert factor(scales, target, unit, kind, "x") == pytest.approx(1 / expected, rel=1e-12, abs=0)
 
 
 @pytest.mark.parametrize(
