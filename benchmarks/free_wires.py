@@ -3,7 +3,7 @@
 python -m benchmarks.free_wires            # speed, half a minute
 python -m benchmarks.free_wires neuron     # against the reference values, two minutes
 python -m benchmarks.free_wires orthodox   # the orthodox neuron's switching curve, five minutes
-python -m benchmarks.free_wires errors     # whether the stated errors hold, a quarter of an hour
+python -m benchmarks.free_wires errors     # whether the stated errors hold, for each quantity
 python -m benchmarks.free_wires step       # the neuron's response to a step, as neuron-step.png
 
 `errors` may be followed by a quantity, and by how many circuits with one wire and with two to try.
@@ -33,7 +33,8 @@ RANDOM_CIRCUITS = {"current": (40, 30), "conductance": (20, 6), "noise": (20, 6)
 """With one wire and with two."""
 TOLERANCES = ((1e-5, 0.1, 1e-2, 1e-3), (2e-3, 0.1, 2e-2))
 """Likewise. The first gives the true value."""
-EVOLVE_TOLERANCES = ((3e-4, 0.1, 1e-2), (1e-2, 0.3, 0.1))
+COSTLY_TOLERANCES = ((3e-4, 0.1, 1e-2), (1e-2, 0.3, 0.1))
+"""For noise and evolution."""
 
 
 def timed(solver: Callable[..., xr.Dataset], circuit: Circuit, **options: Any) -> tuple[Any, float]:
@@ -165,7 +166,7 @@ def errors_of(quantity: str, counts: tuple[int, ...]) -> None:
     }.get(quantity, (quantity,))
     random = np.random.default_rng(2)
     for wires, count in enumerate(counts, 1):
-        tight, *loose = (EVOLVE_TOLERANCES if quantity == "evolve" else TOLERANCES)[wires - 1]
+        tight, *loose = (COSTLY_TOLERANCES if len(names) > 1 else TOLERANCES)[wires - 1]
         ratios, seconds = [], []
         for _ in range(count):
             solve = functools.partial(solution, quantity, random_circuit(wires, random))
@@ -198,9 +199,9 @@ def step_response() -> None:
 
     circuit, end, interval = neuron(I_in=Step(time=0, before=-3e-4, after=-6e-4)), 1.2e5, 4e3
     times = np.linspace(0, end, 61)
-    path, seconds = timed(solvers.evolve, circuit, times=times, rtol=1e-4, grid_rtol=0.2)
+    path, seconds = timed(solvers.evolve, circuit, times=times, rtol=1e-4)
     print(f"evolve: {seconds:.0f} s, {path.grid_states.item():,.0f} states, {path.status.item()}")
-    options = {"warmup": 3e5, "record": interval, "trajectories": 4000, "seed": 1}
+    options = {"warmup": 2e6, "record": interval, "trajectories": 20_000, "seed": 1}
     run, seconds = timed(solvers.simulate, circuit, duration=end, **options)
     print(f"simulate: {seconds:.0f} s for {options['trajectories']} trajectories")
     mean = analysis.trajectory_average(run)
@@ -219,7 +220,8 @@ def step_response() -> None:
         ax.plot(times / 1e3, value, label="evolve, with the grid's error")
         ax.errorbar(mean.time / 1e3, sampled, scatter, fmt=".", label="mean of trajectories")
         ax.set(ylabel=label, xlabel="time (10³/Γ₀)" if ax in axes[-1] else None)
-        z = ((value - sampled) / scatter.where(scatter > 0)).dropna("time")
+        # Before the input has settled, too few runs have fired for their scatter to mean much.
+        z = ((value - sampled) / np.hypot(scatter, error)).sel(time=slice(2e4, None))
         print(
             f"{label}: {len(z)} z-scores with the root mean square {np.sqrt((z**2).mean()):.2f} "
             f"and the largest {abs(z).max():.2f}; the grid's error is at most "

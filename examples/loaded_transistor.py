@@ -32,7 +32,7 @@ response.errorbar(
 response.set(xlabel="time (1/Γ₀)", ylabel="mean voltage of the load (ε₀/e)", title="Step response")
 response.legend()
 
-noise = solvers.noise_spectrum(circuit, omega=np.geomspace(0.01, 30, 60), rtol=1e-2)
+noise = solvers.noise_spectrum(circuit, omega=np.geomspace(0.05, 20, 120), rtol=1e-2)
 for contact in noise.contact.values:
     own = noise.sel(contact=contact)
     spectrum.semilogx(own.omega, own.noise / (2 * abs(own.current)), label=contact)

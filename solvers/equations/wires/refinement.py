@@ -51,10 +51,12 @@ class Series(enum.Enum):
     """See `extrapolate_flux`."""
     PEAKED = enum.auto()
     """See `may_peak` of `extrapolate`."""
+    RIPPLED = enum.auto()
+    """Peaked, and so irregular that the whole term of first order counts as an error."""
 
 
 _SERIES = dict.fromkeys(("current", "activity"), Series.FLUX)
-_SERIES |= dict.fromkeys(("conductance", "noise"), Series.PEAKED)
+_SERIES |= {"conductance": Series.PEAKED, "noise": Series.RIPPLED}
 
 
 class Refined(NamedTuple):
@@ -172,11 +174,12 @@ class Refiner(ABC):
             used.append(self.solved(levels).measures.quantities[name])
             return used[-1]
 
-        is_resolved = self.is_resolved(cross)
+        is_irregular = series is Series.RIPPLED and len(self.sets) == 1  # Two have their margin.
+        is_resolved = [x and not is_irregular for x in self.is_resolved(cross)]
         if series is Series.FLUX:
             value, parts = extrapolate_flux(quantity_at, cross, is_resolved)
         else:
-            may_peak = series is Series.PEAKED
+            may_peak = series is not Series.SMOOTH
             value, parts = extrapolate(lambda x: quantity_at(x).value, cross, is_resolved, may_peak)
         for index, members in enumerate(self.sets):
             if (hidden := quantity_at(cross.tip(index)).hidden) is not None:
@@ -211,11 +214,12 @@ def is_major(scale: Floats) -> NDArray[np.bool_]:
 
 
 class StationaryRefiner(Refiner):
-    """`has_density` says that the result shows the wires' densities, which should be smooth."""
+    has_density = True
+    """Whether the result shows the wires' densities, which should then be smooth."""
 
-    def __init__(self, solver: GridSolver, has_density: bool = True) -> None:
+    def __init__(self, solver: GridSolver) -> None:
         super().__init__(solver.motion, solver.goal, solver.motion.refinements)
-        self.solver, self._has_density = solver, has_density
+        self.solver = solver
         growth = 2 ** (_FIRST_LEVEL * sum(map(len, self.sets)))
         self.coarsest: CoarsestGrid = find_coarsest_grid(solver, MAX_STATES // growth)
         if self.coarsest.valley and len(self.sets) > 1:
@@ -269,7 +273,7 @@ class StationaryRefiner(Refiner):
         likely = kept.nodes[kept.probability > 1e-6 * kept.probability.max()]
         is_coarse = 0 < np.ptp(likely[:, 0]) < _SMOOTH_NODES and cross.top[0] < 10
         is_cheap = len(self.motion.moving) == 1 and len(kept.states) < _VERY_CHEAP
-        return cross.refined(0) if self._has_density and is_cheap and is_coarse else None
+        return cross.refined(0) if self.has_density and is_cheap and is_coarse else None
 
     def estimates(self, cross: Cross) -> dict[str, Estimate]:
         estimates = {}

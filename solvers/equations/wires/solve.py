@@ -19,10 +19,11 @@ from solvers.equations.formulation import (
 from solvers.equations.rates.state_space import check_least_size
 from solvers.equations.rates.variables import state_keys
 from solvers.equations.timeline import Timeline
+from solvers.equations.wires.conductance import Conductance
 from solvers.equations.wires.growth import GridSolver, Probe
 from solvers.equations.wires.measures import Goal
 from solvers.equations.wires.motion import Motion, moving_wires
-from solvers.equations.wires.probes import Conductance, Noise
+from solvers.equations.wires.noise import Noise, NoiseRefiner
 from solvers.equations.wires.refinement import Refined, StationaryRefiner
 from solvers.equations.wires.transient import TransientRefiner
 from solvers.equations.wires.variables import evolution_variables, naming_errors, steady_variables
@@ -66,7 +67,7 @@ class Wires(Formulation):
                         rows=np.zeros(1, int), fixed=group.point(index), columns={}, first=model
                     )
                     probe = Conductance(motion, Bias(point, request.conductance))
-                block = _stationary(motion, row, request, probe, has_density=True)[0]
+                block = _stationary(StationaryRefiner(_solver(motion, request, probe)), row)[0]
             except SolverError as error:
                 yield failed(row, error)
                 continue
@@ -84,7 +85,8 @@ class Wires(Formulation):
         named = contacts if len(contacts) < len(model.contacts) else None
         steady = dataclasses.replace(request, contacts=named, check_interrupt=lambda: report(0.0))
         probe = Noise(observable, contacts)
-        block, refined = _stationary(Motion(model, request.initial), 0, steady, probe, False)
+        solver = _solver(Motion(model, request.initial), steady, probe)
+        block, refined = _stationary(NoiseRefiner(solver, probe), 0)
         found = refined.estimates["noise"]
         spectra = probe.variables(found.value) | probe.variables(found.error, "_error")
         answer = probe.last._replace(variables=probe.last.variables | naming_errors(spectra))
@@ -103,15 +105,17 @@ class Wires(Formulation):
         return Answer(variables, status, refined.finest.measures.truncation)
 
 
-def _stationary(
-    motion: Motion, row: int, request: SteadyRequest, probe: Probe | None, has_density: bool
-) -> tuple[Block, Refined]:
+def _solver(motion: Motion, request: SteadyRequest, probe: Probe | None) -> GridSolver:
     model, named = motion.model, request.contacts
     contacts = None if named is None else np.isin(np.arange(len(model.contacts)), named)
     rtol = request.rtol or DEFAULT_RTOL[len(motion.moving)]
     goal = Goal(rtol, contacts, 1.0 if request.conductance is None else _CONDUCTANCE_DEPTH)
-    solver = GridSolver(motion, request, goal, probe)
-    refined = StationaryRefiner(solver, has_density).run()
+    return GridSolver(motion, request, goal, probe)
+
+
+def _stationary(refiner: StationaryRefiner, row: int) -> tuple[Block, Refined]:
+    motion, request, rtol = refiner.motion, refiner.solver.request, refiner.goal.rtol
+    model, refined = motion.model, refiner.run()
     chain = refined.finest.kept.chain
     no_shift = np.zeros((1, len(model.sites)), dtype=np.int64)
     notes = {

@@ -33,6 +33,7 @@ MAX_WORK = 1e8
 """States times steps in time, beyond which no grid is refined."""
 
 _NAMES = ("current", "transferred", "activity", "voltage", "electrons")
+_START_DEPTH = 1e-2  # The errors of the start enter every value, and it costs little.
 _LATER = 1e-2  # Of the time, or of the wires' time constant.
 _MAX_CORNERS, _OCTAVES = (
     6,
@@ -54,7 +55,7 @@ class TransientRefiner(Refiner):
         rtol: float,
         report: Progress,
     ) -> None:
-        super().__init__(motion, Goal(rtol, None), motion.refinements)
+        super().__init__(motion, Goal(rtol, None, _START_DEPTH), motion.refinements)
         self.limit, self._timeline, self._request = MAX_STATES, timeline, request
         self._work = 1
         corners = np.unique(np.hstack([timeline.start, *(times for times, _, _ in timeline.lines)]))

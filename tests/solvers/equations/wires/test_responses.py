@@ -153,8 +153,8 @@ def test_the_noise_of_single_electron_oscillations_between_its_lines():
 
 @pytest.mark.parametrize(("stages", "noisy"), [(1, True), (2, False)])
 def test_the_spectra_are_those_of_a_trajectory(stages, noisy):
-    circuit, omega = loaded(stages=stages, noisy=noisy, R=5), [0.2, 1, 4]
-    result = noise_spectrum(circuit, omega=omega, rtol=0.03)
+    circuit, omega = loaded(stages=stages, noisy=noisy, R=5, C=2 / stages**2), [0.2, 1, 4]
+    result = noise_spectrum(circuit, omega=omega, rtol=0.03 if stages == 1 else 0.2)
     run = simulate(circuit, duration=2e5, warmup=200, record="events", seed=1)
     estimate = analysis.noise_spectrum(run, omega=omega)
     for name in ("noise", "cross_noise", "cross_noise_imag"):

@@ -1,19 +1,12 @@
-"""The conductance and the noise on one grid, as further quantities to extrapolate."""
-
-from collections.abc import Sequence
+"""The conductance on one grid, as a further quantity to extrapolate."""
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from fcblock.results.statistics import spectrum_variables
-from solvers.equations.formulation import Observable
-from solvers.equations.rates.equation import RateEquation
 from solvers.equations.wires.grid import Box
 from solvers.equations.wires.growth import GridGrowth
 from solvers.equations.wires.measures import INFLUENCE, Quantity, traffic
 from solvers.equations.wires.motion import AXES, Motion
 from solvers.equations.wires.refinement import is_major
-from solvers.execution.blocks import Answer, Variables
 from solvers.execution.driver import Group
 from solvers.execution.status import OK, Status, Verdict
 from solvers.linear.truncation import TruncatedSolution
@@ -107,44 +100,3 @@ def _missed_thresholds(grid: GridGrowth, lever: Floats, activity: Floats, hops: 
         effect = np.minimum(hops[:, None], INFLUENCE * activity) / (activity + 1e-300)
         missed[axis] = np.where(activity > 0, effect, INFLUENCE) @ abrupt
     return missed
-
-
-class Noise:
-    """The spectra that an `observable` gives, as [real or imaginary, omega, pair of contacts]."""
-
-    last: Answer
-    """The observable's on the last grid."""
-
-    def __init__(self, observable: Observable, contacts: Sequence[int]) -> None:
-        self._observable, self._contacts = observable, list(contacts)
-
-    def __call__(self, grid: GridGrowth) -> dict[str, Quantity]:
-        equation, flow, check = _equation(grid), grid.flow, grid.solver.request.check_interrupt
-        self.last = self._observable(equation, self._contacts, lambda _: check())
-        own, *parts = (
-            self.last.variables[name].data.T
-            for name in ("noise", "cross_noise", "cross_noise_imag")
-        )
-        current = flow.scale[self._contacts]
-        size = np.sqrt(np.maximum(own, current))
-        # Moves that are left out change the noise by the same share as the current.
-        share = INFLUENCE * flow.lost / np.maximum(current, own.min(axis=0) / 2 + 1e-300)
-        doubt = size * np.sqrt(share + grid.found.error + equation.noise_tolerance)
-        value = np.reshape(parts, (2, len(own), -1))
-        scale, error = (
-            np.broadcast_to((x[:, :, None] * x[:, None]).reshape(len(own), -1), value.shape)
-            for x in (size, doubt)
-        )
-        return {"noise": Quantity(value, scale, error)}
-
-    def variables(self, value: Floats, suffix: str = "") -> Variables:
-        count = len(self._contacts)
-        return spectrum_variables((value[0] + 1j * value[1]).reshape(-1, count, count).T, suffix)
-
-
-def _equation(grid: GridGrowth) -> RateEquation:
-    """Among the states that lead back to the likeliest, without the moves that were left out."""
-    network, probability = grid.box.network(len(grid.keys), grid.links), grid.found.probability
-    label = connected_components(network.graph(grid.links.weight), connection="strong")[1]
-    states = np.flatnonzero(label == label[probability.argmax()])
-    return RateEquation(network.restricted(states), probability[states] / probability[states].sum())
