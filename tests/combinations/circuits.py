@@ -135,14 +135,14 @@ def circuit_with(features, values=Values(), apart=()):
     if has_sensor or apart:
         gap = values.gap * ("gap" in apart)
         probe = "halved" if "added_law" in apart else "probe"
-        circuit.source(probe, -values.bias, gap=gap, dynes=values.dynes)
-        ends = {"sensor_in": (probe, values.gamma_in), "sensor_out": ("ground", values.gamma_out)}
+        circuit.source(probe, "-bias", gap=gap, dynes=values.dynes)
+        ends = {"sensor_in": (probe, "gamma_in"), "sensor_out": ("ground", values.gamma_out)}
         island("sensor", ends, "cotunneling" in apart)
         neighbours.append("sensor")
     if "molecules" in features:
         contacts = {
             "second_in": Contact(source, gamma=values.gamma_out, capacitance=c),
-            "second_out": Contact("ground", gamma=values.gamma_in, capacitance=c),
+            "second_out": Contact("ground", gamma="gamma_in", capacitance=c),
         }
         circuit.molecule(
             "second", molecules.Orbital(level=values.second_level, spinless=True), contacts

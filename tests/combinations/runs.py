@@ -217,6 +217,7 @@ def fit(case, measured=None):
     data = xr.DataArray(values, {"bias": bias, "error": ("bias", errors)}, "bias", name)
     keywords = {"vary": {"gamma_in": (0.05, 20)}} | case.keywords()
     with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "χ² is")  # The misfits have a test of their own.
         if measured != case:
             warnings.simplefilter("ignore", fcblock.AccuracyWarning)
         result = solvers.fit(
