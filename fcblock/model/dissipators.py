@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fcblock.errors import InputError, unknown_name
+from fcblock.errors import InputError
 from fcblock.jit import jit
 from fcblock.levels import MAX_COHERENT_STATES
 from fcblock.model.joint_blocks import JointBlocks
@@ -45,8 +45,12 @@ class Approach(NamedTuple):
 
     @classmethod
     def read(cls, name: Any, lamb_shift: Any) -> "Approach":
+        """That of trajectories. The table of combinations refuses Redfield's, with its reason."""
         if not isinstance(name, str) or name not in APPROACHES:
-            raise unknown_name("approach", name, APPROACHES)
+            raise InputError(
+                f"Trajectories follow only approach='pauli' or 'lindblad', and not {name!r}. An "
+                "added approach is for the solvers of the master equation, such as steady_state."
+            )
         return cls(name, check_number(lamb_shift, "flag", "lamb_shift"))
 
     @property

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from fcblock.errors import InputError
 from fcblock.model.checks.doubt import Doubt
 from fcblock.model.checks.weak_tunneling import invalid_reasons
 from fcblock.model.features import refuse
@@ -158,7 +159,7 @@ class Formulation(ABC):
     def observe(
         self, model: Model, observable: Observable, request: SteadyRequest, report: Progress
     ) -> Answer:
-        """An observable of the stationary state, for the request's contacts."""
+        """An observable of the stationary state, for the request's contacts. Others get NaN."""
 
     @abstractmethod
     def evolve(self, model: Model, request: EvolutionRequest, report: Progress) -> Answer:
@@ -173,19 +174,35 @@ def observed(
     report: Progress,
 ) -> Answer:
     """The observable's answer, together with that of the `stationary` state's one point."""
-    found = observable(equation, request.contacts or (), report)
+    found = observable(equation, _chosen(request, equation.contact_count), report)
     return in_context(found, first_answer(stationary, STATIONARY_CONTEXT), request)
 
 
 def in_context(found: Answer, context: Answer, request: SteadyRequest) -> Answer:
-    """What was `found` for the request's contacts, together with what is known of them all."""
-    contacts = request.contacts or ()
-    # The warnings need every contact's activity, so the others are dropped only after them.
-    position = np.zeros(context.variables["current"].size, dtype=int)
+    """What was `found` for the request's contacts, together with what is known of them all.
+
+    The warnings need every contact's activity, so the others stay, with NaN for what was found.
+    """
+    count = context.variables["current"].size
+    contacts = _chosen(request, count)
+    position = np.full(count, -1)
     position[list(contacts)] = np.arange(len(contacts))
-    spread = {
-        name: item.isel(contact=position, missing_dims="ignore")
-        for name, item in found.variables.items()
-    }
+    spread = dict(found.variables)
+    for name, item in found.variables.items():
+        if "contact" not in item.dims:
+            continue
+        if item.sizes["contact"] != len(contacts):
+            raise InputError(
+                f"The observable gives {name!r} for {item.sizes['contact']} contacts, but was "
+                f"asked for {len(contacts)}. Return one value for each of its `contacts`."
+            )
+        spread[name] = item = item.isel(contact=position)
+        if (position < 0).any():
+            is_asked = (position >= 0).reshape([-1 if d == "contact" else 1 for d in item.dims])
+            spread[name] = item.copy(data=np.where(is_asked, item.data, np.nan))
     status = worst([context.status, found.status])
     return Answer(context.variables | spread, status, context.truncation)
+
+
+def _chosen(request: SteadyRequest, count: int) -> Sequence[int]:
+    return tuple(range(count)) if request.contacts is None else request.contacts

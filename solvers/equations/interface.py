@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
+from scipy import linalg, sparse
 
 from fcblock.errors import SolverError
 from solvers.equations.timeline import Stretch
@@ -68,7 +68,7 @@ class Equation(ABC):
 
     @abstractmethod
     def matrix(self) -> Floats:
-        """[element after, element before] L"""
+        """[element after, element before] L, dense or sparse."""
 
     @abstractmethod
     def jumps(self) -> Sequence[Jump]:
@@ -148,7 +148,7 @@ class Equation(ABC):
         Returns the state [time, element] of the runs that have made none, and the others' weight.
         """
         final = [jump.matrix for jump in self._jumps if is_final(jump.counts)]
-        return self._propagate_losing(sum(final, 0 * self._dense), start, times, report)
+        return self._propagate_losing(self._total(final), start, times, report)
 
     def counting(self, contact: int, window: float, report: Progress) -> Callable[..., Complexes]:
         """A function of the counting fields χ, which gives 1 − ⟨exp(iχN)⟩ for each.
@@ -159,14 +159,14 @@ class Equation(ABC):
         def deficit(field: float) -> complex:
             lost = [-np.expm1(1j * field * n[contact]) * matrix for n, matrix in self._jumps]
             start, times = self.stationary, np.array([window])
-            loss = sum(lost, 0 * self._dense)
+            loss = self._total(lost)
             return self._propagate_losing(loss, start, times, lambda _: report(0.0))[1][0]
 
         return lambda fields: np.array([deficit(field) for field in fields], dtype=complex)
 
     def arrivals(self, is_chosen: JumpFilter) -> tuple[Floats, Floats]:
         """[element] J p and trace · J, for the chosen jumps J."""
-        chosen = sum((x.matrix for x in self._jumps if is_chosen(x.counts)), 0 * self._dense)
+        chosen = self._total([x.matrix for x in self._jumps if is_chosen(x.counts)])
         return chosen @ self.stationary, self.trace @ chosen
 
     @functools.cached_property
@@ -174,6 +174,9 @@ class Equation(ABC):
         """L for a vector that goes on with the charge transferred at each contact."""
         rows = np.concatenate([self._dense, self.meters[0]])
         return np.pad(rows, ((0, 0), (0, self.contact_count)))
+
+    def _total(self, matrices: Sequence[Any]) -> NDArray[Any]:
+        return np.asarray(sum(matrices, 0 * self._dense))  # A sparse term may give an np.matrix.
 
     def _propagate_losing(
         self, loss: NDArray[Any], start: Floats, times: Floats, report: Progress
@@ -186,7 +189,8 @@ class Equation(ABC):
     @functools.cached_property
     def _dense(self) -> Floats:
         check_size(self.size, MAX_DENSE, "this equation")
-        return self.matrix()
+        matrix: Any = self.matrix()
+        return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=float)
 
     @functools.cached_property
     def _jumps(self) -> Sequence[Jump]:

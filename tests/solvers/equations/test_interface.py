@@ -6,14 +6,18 @@ sets the first rate. Its two elements are no probabilities: they are the trace, 
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, sparse, stats
 
 import fcblock
 import solvers
+from fcblock.compile.compiler import compile_circuit
+from fcblock.results.variables import variable
 from fcblock.waveforms import PiecewiseLinear, Step
 from solvers.equations import supported
+from solvers.equations.formulation import SteadyRequest
 from solvers.equations.interface import Equation, Jump
 from solvers.equations.point_by_point import PointByPoint
+from solvers.execution.blocks import Answer
 
 TO_ELEMENTS = np.array([[1.0, 1.0], [-1.0, 1.0]])
 
@@ -117,3 +121,70 @@ def test_evolution_under_a_ramp():
 def test_what_it_lacks_is_refused_by_name():
     with pytest.raises(fcblock.InputError, match="added approach cannot be combined with heat"):
         solvers.steady_state(level(), approach="toy", heat=True)
+
+
+def test_trajectories_say_what_they_can_follow():
+    with pytest.raises(fcblock.InputError, match="only approach='pauli' or 'lindblad', and not"):
+        solvers.simulate(level(), approach="toy", duration=1)
+
+
+def add_variant(monkeypatch, **members):
+    variant = PointByPoint("variant", type("Variant", (Toy,), members))
+    monkeypatch.setitem(supported.APPROACHES, "variant", lambda *_: variant)
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ({"matrix": lambda self: Toy.matrix(self).T}, "does not conserve probability"),
+        ({"matrix": lambda self: Toy.matrix(self) - 1e-9 * np.eye(2)}, "does not conserve"),
+        ({"matrix": lambda self: Toy.matrix(self) + 0j}, "needs a real"),
+        ({"contact_count": 3}, "contact_count = 3, but the circuit has 2"),
+        ({"trace": np.ones(3)}, r"trace of length 3, but matrix\(\)"),
+        ({"trace": [1, 0]}, "needs a trace"),
+        ({"jumps": lambda _: [Jump(np.ones(3), np.eye(2))]}, "jump without 2 counts"),
+        ({"jumps": lambda _: [Jump(np.ones(2), np.eye(1))]}, "a jump's matrix has the shape"),
+    ],
+)
+def test_a_faulty_equation_is_refused(monkeypatch, members, message):
+    add_variant(monkeypatch, **members)
+    with pytest.raises(fcblock.InputError, match=message):
+        solvers.steady_state(level(), approach="variant")
+    with pytest.raises(fcblock.InputError, match=message):
+        solvers.evolve(level(), approach="variant", times=[1])
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_array, sparse.csr_matrix])
+def test_sparse_matrices(monkeypatch, kind):
+    add_variant(monkeypatch, in_elements=lambda self, rates: kind(Toy.in_elements(self, rates)))
+    for solver, arguments, name in (
+        (solvers.steady_state, {"cumulants": 3}, "cumulant"),
+        (solvers.noise_spectrum, {"omega": [0, 1]}, "noise"),
+        (solvers.waiting_times, {"times": [1]}, "waiting_density"),
+        (solvers.counting_statistics, {"window": 1}, "transfer_probability"),
+        (solvers.evolve, {"times": [1]}, "transferred"),
+    ):
+        found, dense = (solver(level(), approach=x, **arguments)[name] for x in ("variant", "toy"))
+        assert found.values == close(dense.values)
+
+
+@pytest.mark.parametrize("approach", ["toy", "pauli"])
+def test_an_observable_speaks_only_for_its_contacts(approach):
+    model = compile_circuit(level())
+
+    def observe(contacts, values=lambda asked: [10 + contact for contact in asked]):
+        def observable(equation, asked, report):
+            return Answer({"label": variable("contact", values(asked), "number", "label")})
+
+        formulation, request = (
+            supported.formulation_for(model, approach),
+            SteadyRequest(contacts=contacts),
+        )
+        return formulation.observe(model, observable, request, lambda _: None).variables["label"]
+
+    np.testing.assert_array_equal(observe((0,)), [10, np.nan])
+    np.testing.assert_array_equal(observe((1,)), [np.nan, 11])
+    np.testing.assert_array_equal(observe((1, 0)), [10, 11])
+    np.testing.assert_array_equal(observe(None), [10, 11])
+    with pytest.raises(fcblock.InputError, match="for 2 contacts, but was asked for 1"):
+        observe((1,), lambda _: [10, 11])
