@@ -25,6 +25,7 @@ from fcblock.compile.molecule_values import resolve_molecule
 from fcblock.compile.parameters import Scope
 from fcblock.compile.unit_inference import scales_of
 from fcblock.errors import InputError, unknown_name
+from fcblock.units.expressions import names_in
 from fcblock.units.kinds import Kind, Measure, Value
 
 MAX_ELEMENTS = 5_000_000
@@ -70,6 +71,17 @@ def written_parameters(circuit: Circuit, name: object) -> dict[str, Value]:
             inner = written_parameters(sub.circuit, str(name).removeprefix(prefix))
             written |= {prefix + key: value for key, value in {**inner, **sub.params}.items()}
     return written
+
+
+def defining_parameters(circuit: Circuit, name: str) -> list[str]:
+    """Those in the expression that the circuit gives for a parameter, by their full names."""
+    written = circuit.parameters.get(name)
+    for sub in circuit.contents.elements:
+        if isinstance(sub, Subcircuit) and name.startswith(prefix := f"{sub.name}."):
+            if (inner := name.removeprefix(prefix)) not in sub.params:
+                return [prefix + each for each in defining_parameters(sub.circuit, inner)]
+            written = sub.params[inner]
+    return [each for each in names_in(written) if each in circuit.parameters]
 
 
 def _element_count(circuit: Circuit) -> int:

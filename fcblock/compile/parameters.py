@@ -222,7 +222,12 @@ class Scope:
         if type(result) is bool and measure.rule != "flag":
             raise InputError(f"{where} must be a number, but is {str(result).lower()}.")
         if type(result) is Quantity or not (self.scales.takes_bare or result is None):
-            result = self.scales.reduce(result, measure.kind, where)
+            try:
+                result = self.scales.reduce(result, measure.kind, where)
+            except InputError as error:
+                if type(result) is Quantity and (inputs := self._inputs(value, {})):
+                    raise InputError(f"{error} Check the unit of {', '.join(inputs)}.") from None
+                raise
         if isinstance(result, np.ndarray):
             if not many or measure.rule in _STRUCTURAL_RULES:
                 raise ReshapingError(f"{where} needs one number.")
@@ -233,6 +238,17 @@ class Scope:
         if isinstance(result, Signal):
             return _checked_signal(result, measure.kind, where)
         return check_number(result, measure.rule, where)
+
+    def _inputs(self, value: Value, seen: dict[tuple[int, str], list[str]]) -> list[str]:
+        """For a message: the parameters that an expression rests on, through any others."""
+        found: list[str] = []
+        for name in filter(self._values.__contains__, expressions.names_in(value)):
+            if (key := (id(self), name)) not in seen:
+                given, scope = self._overrides.get(name, (self._defaults[name], None))
+                note = "" if type(self._values[name]) is Quantity else " (a bare number)"
+                seen[key] = (scope or self)._inputs(given, seen) or [f"{name!r}{note}"]
+            found += seen[key]
+        return list(dict.fromkeys(found))
 
     def resolve(self, record: Record, where: str, **changes: Any) -> Record:
         """A copy of a dataclass in which every measured field is evaluated."""

@@ -27,14 +27,14 @@ def is_hermitian(matrix: Sparse) -> bool:
     return bool(abs(matrix - matrix.conj().T).max() <= _ROUNDING * abs(matrix).max())
 
 
-def hermitian(matrix: Sparse, name: str) -> Sparse:
+def hermitian(matrix: Sparse, name: str, remedy: str = "Add the missing conjugate term.") -> Sparse:
     """`matrix` without the rounding that keeps it from being exactly Hermitian."""
     if not is_hermitian(matrix):
         difference = abs(matrix - matrix.conj().T)
         row, column = divmod(int(difference.argmax()), matrix.shape[0])
         raise InputError(
             f"{name} is not Hermitian: its entry [{row}, {column}] is {matrix[row, column]:.6g}, "
-            f"and [{column}, {row}] is {matrix[column, row]:.6g}. Add the missing conjugate term."
+            f"and [{column}, {row}] is {matrix[column, row]:.6g}. {remedy}"
         )
     return matrix / 2 + matrix.conj().T / 2
 

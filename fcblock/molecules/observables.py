@@ -21,18 +21,25 @@ def read_observables(given: Any, owner: str, *, named: bool) -> Observables:
     entries = list(given.items()) if isinstance(given, Mapping) else given
     found: dict[str, Any] = {}
     for entry in entries if isinstance(entries, list | tuple) else [None]:
-        match (entry, entry) if named and isinstance(entry, str) else entry:
-            case (str(label), operator) if (
-                label.strip() and "." not in label and label not in found
-            ):
-                where = f"{owner}: observables[{label!r}]"
-                is_name = named and isinstance(operator, str)
-                found[label] = operator if is_name else _operator(operator, where)
-            case _:
-                example = '["n", "Sz"]' if named else '{"Sz": Sz}'
+        match (entry, entry) if isinstance(entry, str) else entry:
+            case (str(), str(name)) if not named:
                 raise InputError(
-                    f"{owner}: observables must look like {example}, with names that differ and "
-                    "have no dot."
+                    f"{owner}: observables must be a dict of operators, such as {{{name!r}: "
+                    "operator}. Only the ready-made molecules know operators by name."
+                )
+            case (str(label), operator):
+                if not label.strip() or "." in label or label in found:
+                    raise InputError(
+                        f"{owner}: observables need names that differ, are not empty and have no "
+                        f"dot. Rename or remove {label!r}."
+                    )
+                where = f"{owner}: observables[{label!r}]"
+                found[label] = operator if isinstance(operator, str) else _operator(operator, where)
+            case _:
+                names = 'a list of names, such as ["n", "Sz"], or ' if named else ""
+                raise InputError(
+                    f"{owner}: observables must be {names}a dict from names to operators, such as "
+                    '{"Sz": Sz}.'
                 )
     return tuple(found.items())
 

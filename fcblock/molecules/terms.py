@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fcblock.errors import InputError
-from fcblock.molecules.charges import is_hermitian
+from fcblock.molecules.charges import hermitian, is_hermitian
 from fcblock.molecules.matrices import Matrix
 from fcblock.units.kinds import Value, check_number
 from fcblock.units.values import as_written
@@ -15,6 +15,10 @@ Terms: TypeAlias = Matrix | tuple[tuple[Matrix, Value], ...]
 """One constant operator, or pairs of a Hermitian operator and its coefficient."""
 
 _WHERE = "Custom: hamiltonian"
+_PAIRING = (
+    "It needs its conjugate with the very same coefficient, since expressions are real. For a "
+    'phase, write (hop + hop.dag(), "t*cos(phi)") and (1j * (hop - hop.dag()), "t*sin(phi)").'
+)
 
 
 def read_terms(given: Any) -> Terms:
@@ -39,6 +43,11 @@ def read_terms(given: Any) -> Terms:
                 terms[place] = Matrix.from_sparse(total, matrix.dims, _WHERE), coefficient
                 continue
         terms.append((matrix, coefficient))
+    if any(isinstance(coefficient, str) for coefficient in unmatched):
+        for place in unmatched.values():
+            hermitian(
+                terms[place][0].sparse(), f"Custom: term {place + 1} of hamiltonian", _PAIRING
+            )
     return tuple(terms)
 
 

@@ -14,7 +14,7 @@ from fcblock.plots import style
 from fcblock.plots.curves import distribution, iv_curve
 from fcblock.plots.fits import fit
 from fcblock.plots.maps import map_axes, stability_diagram, swept_voltages, with_conductance
-from fcblock.plots.selection import Select, part_of, quantity, sweeps
+from fcblock.plots.selection import Select, part_of, quantity, sweeps, variable_showing
 from fcblock.plots.timelines import AVERAGED, RECORDED, is_timed, raster, time_span, traces, varies
 from fcblock.results.selection import fits, matching
 
@@ -80,10 +80,14 @@ def overview(
     chosen: dict[str, Select] = dict.fromkeys(names, select)
     if select is not None and not variable:
         select = [select] if isinstance(select, str) else list(select)
-        matching(
-            select, sorted({n for name in names for n in _parts(result, name)}), "name", "select"
-        )
+        shown = sorted({part for name in names for part in _parts(result, name)})
+        others = {pattern: variable_showing(result, pattern, shown) for pattern in select}
+        if (usual := [pattern for pattern in select if not others[pattern]]) or not select:
+            matching(usual, shown, "name", "select")
         chosen = {name: _selected(result, name, select) for name in names}
+        for other in filter(None, others.values()):
+            chosen[other] = [pattern for pattern in select if others[pattern] == other]
+        names = [name for name, parts in chosen.items() if parts]
     panels = [
         panel
         for name, parts in chosen.items()

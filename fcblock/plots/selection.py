@@ -12,7 +12,7 @@ from fcblock.analysis.records import checked
 from fcblock.errors import InputError, unknown_name
 from fcblock.files.datasets import table_columns
 from fcblock.plots.style import COLOURS, MAX_CURVES, plain, setting
-from fcblock.results.selection import matching
+from fcblock.results.selection import fits, matching
 from fcblock.results.standard_errors import pooled_mean
 
 Select: TypeAlias = str | Iterable[str] | None
@@ -22,6 +22,8 @@ NUMBERS = ("electron_number", "vibron_number", "transfer_number")
 RECORDS = ("trajectory", "event", "spike", "avalanche")
 SLOPE = "dI/dV"
 """Stands for the variable `conductance` in a result whose swept parameter has that name."""
+_VARIABLE_OF_PART = {"observable": "expectation", "site": "mean_electrons", "node": "mean_voltage"}
+"""What shows a part of the circuit that has no current."""
 _NOT_SWEPT = (*PARTS, *NUMBERS, *RECORDS, "order", "state", "time", "time_constant")
 
 
@@ -80,11 +82,28 @@ def quantity(result: xr.Dataset, name: str, select: Select) -> Plotted:
     if select is None:
         return found
     part = part_of(value)
-    if part is not None:
-        return found.at({part: matching(select, value[part].values.tolist(), part, "select")})
-    single = [str(value[dim].item()) for dim in PARTS if dim in value.coords]
-    matching(select, single, "name", "select")
-    return found
+    if part is None:
+        single = [str(value[dim].item()) for dim in PARTS if dim in value.coords]
+        matching(select, single, "name", "select")
+        return found
+    names = value[part].values.tolist()
+    for pattern in select if isinstance(select, list | tuple) else [select]:
+        if other := variable_showing(result, pattern, names):
+            raise InputError(
+                f"select: {pattern!r} is no {part} of {name!r}. To draw it, name the variable "
+                f"{other!r}."
+            )
+    return found.at({part: matching(select, names, part, "select")})
+
+
+def variable_showing(result: xr.Dataset, pattern: object, shown: Sequence[str]) -> str | None:
+    """A variable for the parts that fit a pattern, if none of those `shown` does."""
+    if isinstance(pattern, str) and not any(fits(name, pattern) for name in shown):
+        for part, variable in _VARIABLE_OF_PART.items():
+            has_parts = variable in result.data_vars and part in result.coords
+            if has_parts and any(fits(str(x), pattern) for x in result[part].values.flat):
+                return variable
+    return None
 
 
 def part_of(array: xr.DataArray) -> str | None:

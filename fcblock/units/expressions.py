@@ -236,6 +236,12 @@ def units_in(text: str) -> tuple[str, ...]:
     return tuple(match["unit"] for match in _TOKEN.finditer(text) if match["unit"])
 
 
+def names_in(value: object) -> list[str]:
+    """The names in an expression, of parameters, constants and functions. None in other values."""
+    text = value[:MAX_LENGTH].translate(notation.TYPOGRAPHY) if isinstance(value, str) else ""
+    return list(dict.fromkeys(match["name"] for match in _TOKEN.finditer(text) if match["name"]))
+
+
 @functools.lru_cache(maxsize=4096)
 def summands(text: str) -> tuple[str, ...]:
     """The parameters whose unit must be that of the whole expression, so that it can be inferred.

@@ -109,6 +109,11 @@ def _unit_name(word: str) -> str:
         raise InputError(
             f"{word} has the prefix {prefix}. Did you mean {word[0].lower() + word[1:]!r}?"
         )
+    if word in ("i", "j"):
+        raise InputError(
+            f"expressions are real, so {word} is no imaginary unit. Write a phase with cos and "
+            "sin. To multiply by a parameter, write a * before it."
+        )
     spelling = re.sub(r"(?i)ohms?$", "ohm", word).replace("μ", "µ")
     spelling = {"°": "degree", "%": "percent", "°C": "degC", "°F": "degF"}.get(spelling, spelling)
     try:
@@ -160,6 +165,9 @@ def pint_unit(pint_quantity: Any, name: str) -> NamedUnit:
     """The unit as the registry of the class `pint_quantity` defines it."""
     one = pint_quantity(1.0, name)
     symbol, base = f"{one.units:~}", {_SI.get(k, k): v for k, v in one.dimensionality.items()}
+    if name.endswith("gauss"):  # pint keeps it in the Gaussian system, apart from the tesla.
+        tesla = pint_unit(pint_quantity, "tesla")
+        return tesla._replace(symbol=symbol, size=1e-4 * float(one.to("gauss").magnitude))
     is_linear = pint_quantity(0.0, name).to_root_units().magnitude == 0
     if base.keys() - _SI.values() or not is_linear:
         return NamedUnit(symbol, 1.0, base, is_linear)
@@ -184,6 +192,11 @@ def size_of(powers: Iterable[tuple[NamedUnit, float]]) -> Any:
                 )
             if named.base.keys() - exponents.keys():
                 raise InputError(f"{named.symbol} measures nothing in a circuit.")
+            if named.base.get("kg", 0) % 1:
+                raise InputError(
+                    f"{named.symbol} is a Gaussian unit. Use SI units, such as tesla for a "
+                    "magnetic field: 1 Oe or 1 G corresponds to '0.1 mT'."
+                )
             size *= named.size**power
             for key, value in named.base.items():
                 exponents[key] += value * power

@@ -56,6 +56,7 @@ KINDS: dict[Kind, Description] = {
 _AS_ENERGY = {HERTZ: PLANCK, ANGULAR: HBAR}
 _MIXED = PER_TIME._replace(mark="both")
 _MAGNETIC_FIELD = Dimension(3, 1, -1)  # V s/m², where an inverse length counts as an energy.
+_MAGNETIC_MOMENT = Dimension(-2, -1, 1)  # An energy per field, such as mu_B.
 _EQUIVALENTS: dict[Kind, dict[Dimension, float]] = {
     "energy": _AS_ENERGY,
     "temperature": _AS_ENERGY,
@@ -113,6 +114,13 @@ class Scales:
                 actual = "1/time, from both Hz and rad/s, which leaves a factor 2π open"
             elif dimension == _MAGNETIC_FIELD:
                 actual = "a magnetic field. For its Zeeman energy, write for example '2*mu_B*B'"
+            elif dimension == _MAGNETIC_MOMENT:
+                actual = "an energy per tesla, as mu_B has. " + (
+                    "Give the field its unit, as in '0.5 T'"
+                    if self.takes_units
+                    else "The circuit is in reduced units, so write the Zeeman energy itself, or "
+                    "define a parameter mu_B"
+                )
             elif dimension == HERTZ:
                 actual = "frequency"
             raise InputError(f"{where} must be {KINDS[kind].wanted}, but has the unit of {actual}.")

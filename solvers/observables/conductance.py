@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fcblock.compile.arguments import reduced
 from fcblock.compile.compiler import moves_only_sources, take
-from fcblock.compile.netlist import written_parameters
+from fcblock.compile.netlist import defining_parameters, written_parameters
 from fcblock.errors import InputError, unknown_name
 from fcblock.results import labelling
 from fcblock.results.variables import variable
@@ -45,6 +45,12 @@ class Bias:
             "voltage of a source. For another derivative, sweep it and use current.differentiate."
         )
         axis = axis_numbers(group.columns.get(name, [as_written(known[name])] * len(group.rows)))
+        if axis is None and name not in params and (others := defining_parameters(circuit, name)):
+            raise InputError(
+                f"conductance={name!r} must name a parameter that has a plain value, but that is "
+                f"{known[name]!r}. Name {' or '.join(map(repr, others))} instead, or give {name!r} "
+                "a value of its own in params."
+            )
         if axis is None or not np.isfinite(axis[0]).all():
             raise refusal
         self.group, self.name, self._values, self._unit = group, name, axis[0] * 1.0, axis[1]

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import qutip
+from matplotlib.figure import Figure
 
 import fcblock
 import solvers
@@ -136,7 +137,8 @@ def test_with_a_free_wire():
             lambda: Custom(hamiltonian=N[0], contacts={"L": D[0]}, observables={"x": HOP}),
             "not Herm",
         ),
-        (lambda: Custom(hamiltonian=N[0], contacts={"L": D[0]}, observables=["n"]), "must look"),
+        (lambda: Custom(hamiltonian=N[0], contacts={"L": D[0]}, observables=["n"]), "dict of oper"),
+        (lambda: Custom(hamiltonian=N[0], contacts={"L": D[0]}, observables=[N[0]]), "be a dict"),
         (
             lambda: Custom(
                 hamiltonian=N[0], contacts={"L": D[0]}, observables={"x": qutip.sigmax()}
@@ -148,3 +150,35 @@ def test_with_a_free_wire():
 def test_impossible_observables_are_refused(build, message):
     with pytest.raises(InputError, match=message):
         solvers.steady_state(junction(build()))
+
+
+@pytest.mark.filterwarnings("ignore::fcblock.ValidityWarning")
+def test_only_redfields_coherences_carry_the_whole_current_at_a_small_bias():
+    d = [qutip.fdestroy(2, mode) for mode in range(2)]
+    n, hop = [x.dag() * x for x in d], d[0].dag() * d[1]
+    dots = Custom(
+        hamiltonian=2 * n[0] * n[1] + 0.35 * (n[0] - n[1]) + 0.2 * (hop + hop.dag()),
+        contacts={"L": d[0], "R": d[1]},
+        observables={"flow": 0.2j * (hop - hop.dag())},
+    )
+    circuit = junction(dots, hbar=1e-4)
+
+    def share(approach):
+        found = solvers.steady_state(circuit, params={"bias": 1}, approach=approach)
+        return abs(found.expectation.item() / 1e-4 / found.current[0].item())
+
+    assert share("redfield") == pytest.approx(1, rel=1e-9)
+    assert abs(share("lindblad") - 1) > 0.01
+
+
+def test_a_plot_finds_the_selected_observable():
+    circuit = junction(Orbital(zeeman=1, observables=["n", "Sz"]))
+    found = solvers.steady_state(circuit, params={"bias": [1, 2, 3]})
+    (panel,) = plots.overview(found, select="Sz", figure=Figure()).axes
+    np.testing.assert_array_equal(panel.lines[0].get_ydata(), found.expectation[:, 1])
+    several = ["Sz", found.contact.values[0], "m"]
+    assert len(plots.overview(found, select=several, figure=Figure()).axes) == 3
+    with pytest.raises(InputError, match="name the variable 'expectation'"):
+        plots.iv_curve(found, select="Sz")
+    with pytest.raises(InputError, match="unknown name 'Sq'"):
+        plots.overview(found, select=["Sz", "Sq"])

@@ -5,6 +5,7 @@ import math
 import warnings
 
 import numpy as np
+import pint
 import pytest
 import qutip
 
@@ -264,3 +265,47 @@ def test_a_hopping_is_fitted():
     data = solvers.steady_state(circuit, params={"x": np.linspace(-3, 3, 30)}).current
     fit = solvers.fit(circuit, data.sel(contact="m.L"), vary={"t": (0.1, 1)}, seed=1)
     assert fit.t.item() == pytest.approx(0.37, rel=1e-5, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore::fcblock.ValidityWarning")
+def test_a_field_in_gauss():
+    circuit = in_laboratory(Orbital(zeeman="2*mu_B*x", level="-9 meV", observables="Sz"))
+    tesla = solvers.steady_state(circuit, params={"x": ["0.01 T", "1 T"]})
+    for fields in (["100 G", "10 kG"], ["100 gauss", "1 T"], [100, 1e4] * pint.Unit("gauss")):
+        found = solvers.steady_state(circuit, params={"x": fields})
+        np.testing.assert_allclose(found.expectation, tesla.expectation, rtol=1e-12)
+        np.testing.assert_allclose(found.x, [100, 1e4])
+
+
+@pytest.mark.parametrize(
+    ("field", "message"),
+    [
+        ("1 Oe", "Oe is a Gaussian unit.*tesla"),
+        ("1 statV", "Gaussian unit"),
+        ([0, 2], r"Give the field its unit.*'x' \(a bare number\)"),
+        ("1 mV", "Check the unit of 'x'"),
+    ],
+)
+def test_a_wrong_field_is_named(field, message):
+    circuit = in_laboratory(Orbital(zeeman="splitting"), splitting="2*mu_B*x")
+    with pytest.raises(InputError, match=message):
+        solvers.steady_state(circuit, params={"x": field})
+
+
+def test_the_magneton_in_reduced_units():
+    with pytest.raises(InputError, match="reduced units, so write the Zeeman energy itself"):
+        solvers.steady_state(junction(Orbital(zeeman="2*mu_B*x"), x=1))
+
+
+@pytest.mark.parametrize(
+    ("terms", "x", "message"),
+    [
+        ([(HOP, "exp(1j*x)"), (HOP.dag(), "exp(-1j*x)")], 1, r"are real.*cos\(phi\)"),
+        ([(HOP, "exp(1j*x)"), (HOP.dag(), "exp(1j*x)")], 1, "are real.*cos and sin"),
+        ([(HOP + HOP.dag(), "1j*x")], 1, "are real.*cos and sin"),
+        ([(HOP, "x"), (HOP.dag(), "x")], np.array([1j, 1]), "parameter 'x'|params"),
+    ],
+)
+def test_a_complex_coefficient_is_refused(terms, x, message):
+    with pytest.raises(InputError, match=message):
+        solvers.steady_state(junction(own(*terms)), params={"x": x})

@@ -81,3 +81,18 @@ def test_against_trajectories():
     device = fcblock.presets.transistor(coupling=1, q_max=12, kT=0.2, level="0.4*bias", bias=2)
     report = validation.compare(device, quantities="conductance", events=2e6, seed=1)
     assert report.passed
+
+
+@pytest.mark.parametrize(("name", "instead"), [("b.bias", "V"), ("a.bias", "a.u"), ("W", "V")])
+def test_a_parameter_that_is_an_expression_points_to_its_own(name, instead):
+    inner = fcblock.Circuit(kT=1, parameters={"u": 1, "bias": "u/2"})
+    inner.source("L", "bias")
+    contacts = {x: fcblock.Contact(x, gamma=1, capacitance=1) for x in ("L", "ground")}
+    inner.molecule("m", molecules.Orbital(), contacts)
+    outer = fcblock.Circuit(kT=1, parameters={"V": 1, "W": "V + pi"})
+    outer.include("a", inner)
+    outer.include("b", inner, params={"bias": "2*V"})
+    with pytest.raises(fcblock.InputError, match=f"Name '{instead}' instead"):
+        solvers.steady_state(outer, conductance=name)
+    for remedy in ({"conductance": instead}, {"conductance": "b.bias", "params": {"b.bias": 2}}):
+        assert solvers.steady_state(outer, **remedy).conductance.any()
