@@ -25,6 +25,9 @@ MAX_TRIALS = 20_000
 """Between two output times or corners of a waveform."""
 LEAST_SURVIVAL = 1e-12
 """A smaller probability that a wait goes on is given as zero."""
+FAINT_SHARE, FAINTEST_SHARE = 1e-6, 1e-13
+"""A current below the first share of all moves is held only to that absolute size. With a
+`least_current`, the share goes down to the second."""
 
 _MAX_ORDER = 5
 _GROWTH = (10, 10, 2, 1.5, 1.25, 1.12)  # [order] Steps that grow any faster are unstable.
@@ -43,6 +46,9 @@ class Multistep:
 
     A *row* holds the probabilities at one time, the currents, and the transferred charges.
     """
+
+    least_current = math.inf
+    """Currents down to this size matter, however many other moves there are."""
 
     def __init__(
         self,
@@ -207,7 +213,8 @@ class Multistep:
         # A current that passes through zero, or dies away, cannot keep its relative accuracy.
         lately = np.abs(self._rows[self._slots, self._current]).max(axis=0)
         current = np.max([np.abs(current), lately, _MINOR * self._passed / elapsed], axis=0)
-        current = np.maximum(current, max(_MINOR * current.max(initial=0), 1e-6 * greatest))
+        faint = np.clip(self.least_current, FAINTEST_SHARE * greatest, FAINT_SHARE * greatest)
+        current = np.maximum(current, max(_MINOR * current.max(initial=0), faint))
         activity = max(activity, 1e-6 * greatest)
         scales = np.concatenate(
             [[moved, 100 * activity], current, np.maximum(current * length, moved)]

@@ -56,6 +56,7 @@ def extrapolate(
     cross: Cross,
     is_resolved: Sequence[bool],
     may_peak: bool = False,
+    masked: Sequence[float] = (0, 0),
 ) -> tuple[Floats, Floats]:
     """The value at a step of zero, and [part, ...] its errors (Richardson).
 
@@ -64,6 +65,8 @@ def extrapolate(
 
     A value that `may_peak`, in time or frequency, can be smeared by the false noise. Its changes
     then fall slowly or even grow, so the sum of those that are still to come is added.
+
+    `masked` is, for each step, the ratio of `false_noise.masked_noise` on its finest grid.
     """
     centre = value_at(cross.base)
     value, errors = centre.copy(), []
@@ -77,6 +80,7 @@ def extrapolate(
         error = np.maximum(np.abs(bend[0]), np.abs(bend[-1]) / 8)
         if not is_resolved[index] or len(bend) == 1:  # Then nothing says that the series is smooth.
             error = error + np.maximum(np.abs(change[0]), np.abs(change[1]) / 2)
+        error = error + 2 * masked[index] * np.maximum(np.abs(change[0]), np.abs(change[1]) / 2)
         if may_peak:
             last, before = np.abs(change[:2])
             ratio = last / np.maximum(before, last / _SLOWEST + 1e-300)
@@ -97,7 +101,10 @@ def extrapolate(
 
 
 def extrapolate_flux(
-    quantity_at: Callable[[Levels], Quantity], cross: Cross, is_resolved: Sequence[bool]
+    quantity_at: Callable[[Levels], Quantity],
+    cross: Cross,
+    is_resolved: Sequence[bool],
+    masked: Sequence[float],
 ) -> tuple[Floats, Floats]:
     """False noise changes a rare current by a factor, so it is the logarithm that is smooth."""
     sign = np.sign(quantity_at(cross.base).value)
@@ -108,9 +115,12 @@ def extrapolate_flux(
         is_firm[~(value * sign > _FIRM * error)] = False
         return value
 
-    value, parts = extrapolate(plain, cross, is_resolved)
+    value, parts = extrapolate(plain, cross, is_resolved, masked=masked)
     exponent, shares = extrapolate(
-        lambda levels: np.log(np.where(is_firm, sign * plain(levels), 1)), cross, is_resolved
+        lambda levels: np.log(np.where(is_firm, sign * plain(levels), 1)),
+        cross,
+        is_resolved,
+        masked=masked,
     )
     size, total = np.exp(np.minimum(exponent, 600)), shares.sum(axis=0)
     growth = np.expm1(np.minimum(total, 50)) / np.where(total > 0, total, 1)

@@ -10,6 +10,7 @@ from solvers.equations.formulation import SteadyRequest
 from solvers.equations.rates.chain import Chain
 from solvers.equations.rates.counters import Counters, find_counters
 from solvers.equations.rates.heat import excess_heat
+from solvers.equations.wires.false_noise import masked_noise
 from solvers.equations.wires.grid import Box
 from solvers.linear.perturbation import chain_cumulants
 from solvers.linear.transitions import Transitions, sum_by
@@ -86,6 +87,8 @@ class Measures(NamedTuple):
     truncation: Floats
     """[site] How much the top of a ladder, or the end of a given range, matters."""
     residual: float
+    masked_noise: Floats
+    """[axis] See `false_noise`."""
 
 
 def measure(
@@ -143,7 +146,8 @@ def measure(
     sites = np.append(chain.kinds["site"], -1)[links.kind]
     omitted = [-flow.flux[(flow.flux < 0) & (sites == s)].sum() for s in range(len(stopped))]
     truncation = _edge_shares(chain, joint, states[links.origin], sites, flow, stopped)
-    return Measures(quantities, joint, np.abs(omitted), truncation, found.residual)
+    masked = masked_noise(box, keys, probability)
+    return Measures(quantities, joint, np.abs(omitted), truncation, found.residual, masked)
 
 
 def _cumulants(

@@ -176,11 +176,17 @@ class Refiner(ABC):
 
         is_irregular = series is Series.RIPPLED and len(self.sets) == 1  # Two have their margin.
         is_resolved = [x and not is_irregular for x in self.is_resolved(cross)]
+        masked = [
+            self.solved(cross.tip(index)).measures.masked_noise[list(members)].max()
+            for index, members in enumerate(self.sets)
+        ]
         if series is Series.FLUX:
-            value, parts = extrapolate_flux(quantity_at, cross, is_resolved)
+            value, parts = extrapolate_flux(quantity_at, cross, is_resolved, masked)
         else:
             may_peak = series is not Series.SMOOTH
-            value, parts = extrapolate(lambda x: quantity_at(x).value, cross, is_resolved, may_peak)
+            value, parts = extrapolate(
+                lambda x: quantity_at(x).value, cross, is_resolved, may_peak, masked
+            )
         for index, members in enumerate(self.sets):
             if (hidden := quantity_at(cross.tip(index)).hidden) is not None:
                 parts[index] += hidden[list(members)].sum(axis=0)

@@ -41,6 +41,11 @@ UNDECIDED = Status(
     "time divides between them. These values may describe only one. Use solvers.simulate from each",
 )
 
+_FAINT = Status(
+    Verdict.ROUGH,
+    "hops are so much rarer than the wires' moves on the grid that the currents may miss "
+    "grid_rtol. The voltages do not. See current_error, or drive a source in place of the wire",
+)
 _CONDUCTANCE_DEPTH = 1e-3  # The flux that is left out changes far faster than the current.
 _MEANS = (*STATIONARY_CONTEXT, "mean_voltage", "grid_states")
 _CONTEXT = {*_MEANS, *(f"{name}_error" for name in _MEANS)}
@@ -96,12 +101,13 @@ class Wires(Formulation):
         timeline = Timeline(model, request.start, request.times[-1])
         motion = Motion(model, request.initial, timeline)
         rtol = request.grid_rtol or DEFAULT_RTOL[len(motion.moving)]
-        refined = TransientRefiner(motion, timeline, request, rtol, report).run()
+        refiner = TransientRefiner(motion, timeline, request, rtol, report)
+        refined = refiner.run()
         sources = np.array([timeline.voltages(time) for time in request.times])
         variables = evolution_variables(
             motion, refined, request.times, sources[:, : len(model.sources)]
         )
-        status = _status(refined, rtol, "grid_rtol")
+        status = worst([_FAINT if refiner.is_faint else OK, _status(refined, rtol, "grid_rtol")])
         return Answer(variables, status, refined.finest.measures.truncation)
 
 

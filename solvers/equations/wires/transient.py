@@ -35,10 +35,8 @@ MAX_WORK = 1e8
 _NAMES = ("current", "transferred", "activity", "voltage", "electrons")
 _START_DEPTH = 1e-2  # The errors of the start enter every value, and it costs little.
 _LATER = 1e-2  # Of the time, or of the wires' time constant.
-_MAX_CORNERS, _OCTAVES = (
-    6,
-    24,
-)  # Where the phase may be set, and how often it is watched after each.
+_MAX_CORNERS = 6  # At which the phase may be set.
+_OCTAVES = 24  # How often it is watched after each.
 _HALF_LOST = 0.5  # The exponent by which the false noise has damped an oscillation.
 _BLUR = 4
 """A jump that is smeared over a time σ has an error of up to 3.3 σ times that of its slope."""
@@ -57,7 +55,9 @@ class TransientRefiner(Refiner):
     ) -> None:
         super().__init__(motion, Goal(rtol, None, _START_DEPTH), motion.refinements)
         self.limit, self._timeline, self._request = MAX_STATES, timeline, request
-        self._work = 1
+        self._work, self._largest_current = 1, math.inf
+        self.is_faint = False
+        """See `TransientGrowth`."""
         corners = np.unique(np.hstack([timeline.start, *(times for times, _, _ in timeline.lines)]))
         corners = corners[(corners >= timeline.start) & (corners <= timeline.end)]
         corners = corners[np.unique(np.linspace(0, len(corners) - 1, _MAX_CORNERS).astype(int))]
@@ -107,7 +107,14 @@ class TransientRefiner(Refiner):
             start, measures = self._seed._replace(axes=(guess or self._seed).axes), None
         timeline = Timeline(self.motion.model, self._timeline.start, self._times.max())
         growth = TransientGrowth(
-            self._solver, timeline, self._request, self._times, start, guess, self.limit
+            self._solver,
+            timeline,
+            self._request,
+            self._times,
+            start,
+            guess,
+            self.limit,
+            self._largest_current,
         )
         ending = growth.grow(growth.kept.budget)
         if ending is Ending.FULL:
@@ -118,6 +125,7 @@ class TransientRefiner(Refiner):
                 "for a shorter time."
             )
         self._work = max(self._work, growth.work)
+        self._largest_current, self.is_faint = growth.largest_current, growth.is_faint
         return GridSolution(growth.kept, growth.along_time(measures), 0.0)
 
     def estimates(self, cross: Cross) -> dict[str, Estimate]:

@@ -1,5 +1,6 @@
 """Evolve on one grid, keeping the states that the whole transient passes through."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,9 +9,11 @@ from fcblock.model.structure import ISLAND
 from solvers.equations.formulation import EvolutionRequest
 from solvers.equations.interface import Step
 from solvers.equations.rates.dynamics import RateDynamics
+from solvers.equations.rates.multistep import FAINT_SHARE, FAINTEST_SHARE
 from solvers.equations.rates.stepper import Passage
 from solvers.equations.timeline import Stretch, Timeline
 from solvers.equations.wires import kernels
+from solvers.equations.wires.false_noise import masked_noise
 from solvers.equations.wires.grid import Box
 from solvers.equations.wires.growth import (
     LEAST_FLUX,
@@ -21,7 +24,7 @@ from solvers.equations.wires.growth import (
 )
 from solvers.equations.wires.measures import CANCELLED, Measures, Quantity
 from solvers.equations.wires.motion import AXES, DIRECTIONS
-from solvers.equations.wires.refinement import MINOR
+from solvers.equations.wires.refinement import MINOR, is_major
 from solvers.execution.executors import Progress
 from solvers.linear.growth import Cutoff, Loss
 from solvers.linear.transitions import Transitions, sum_by
@@ -31,15 +34,19 @@ from solvers.observables.evolution import follow
 _LOSS_SHARE = 0.02  # Of rtol.
 _STATES_PER_SINK = 32  # One sink for all would spoil the band of the matrix.
 _TIME_STEPS = 3  # The error of all steps in time together, over that allowed in one.
-_FAINT = 1e-7  # A current below this share of all moves is held only to that absolute size.
+_LEAST_SHARE = 0.1  # Of the largest current. Steps in time follow it closely from here on.
 
 
 class _SteppedDynamics(RateDynamics):
     """In steps at any size. A grid is never exact, and is solved far too often for squaring."""
 
+    least_current = math.inf
+    """See `Multistep`."""
+
     def advance(
         self, stretch: Stretch, start: Floats, times: Floats, report: Progress
     ) -> Iterator[Step]:
+        self._multistep.least_current = self.least_current
         return self._multistep.advance(stretch, start, times, report)
 
 
@@ -48,6 +55,9 @@ class TransientGrowth(GridGrowth):
 
     So the sinks hold just the probability that a run has left the kept states. `times` [2, time]
     begins with those of the `request`, and has a slightly later time below each.
+
+    Hops may be far rarer than the moves of drift, and then carry next to no probability. So the
+    flux of those that are left out is watched too, against the currents.
     """
 
     def __init__(
@@ -59,7 +69,10 @@ class TransientGrowth(GridGrowth):
         start: TruncatedDistribution,
         guess: TruncatedDistribution | None,
         limit: int,
+        largest_current: float,
     ) -> None:
+        self.largest_current = largest_current
+        """That of the last round, and before the first a guess or infinity."""
         self._motion, self._timeline, self._times = solver.motion, timeline, times
         self._rtol, self._count = request.rtol, len(request.times)
         self._duration = timeline.end - timeline.start or 1.0
@@ -91,6 +104,7 @@ class TransientGrowth(GridGrowth):
         self.work = 0
         """States times steps."""
         self._dynamics = _SteppedDynamics(network, self._rates, self._rtol, self._watch)
+        least_current = self._dynamics.least_current = _LEAST_SHARE * self.largest_current
         times, self._rows = np.unique(self._times, return_inverse=True)
         self._path = follow(
             self._dynamics, self._timeline, self._state, times, lambda _: check(), keep=self._sums
@@ -110,10 +124,19 @@ class TransientGrowth(GridGrowth):
             box.places(self.keys),
         )
         budget = max(allowed / self._duration, LEAST_FLUX)
+        excess = self._state[size:].sum() / (self._duration * budget)
+        currents = self._scale["current"]
+        if self._meters.any():
+            rare = max(
+                _LOSS_SHARE * self.solver.goal.rtol * currents[is_major(currents)].min(), LEAST_FLUX
+            )
+            missed = self._missed[self._rows[0, : self._count]].max()
+            excess, budget = max(excess, missed / rare), min(budget, rare)
         self.kept = TruncatedDistribution(
             box.axes, box.chain, nodes, states, probability, outflow, budget
         )
-        return Loss(self._state[size:].sum() / self._duration, self.kept.budget)
+        is_followed = min(least_current, FAINT_SHARE * self._moves) <= self.largest_current
+        return Loss(excess * budget, budget, is_followed)
 
     def _links(self) -> Transitions:
         """Those of any case, and after those of each state, one into a sink."""
@@ -157,15 +180,18 @@ class TransientGrowth(GridGrowth):
         chain, size, rows = self.box.chain, len(self.keys), []
         owner, sites = chain.kinds["site"], self.box.places(self.keys)[1]
         for whole, drive in zip(states, drives, strict=True):
-            state, motion = whole[:size] / whole[:size].sum(), self._motion.at(drive)
+            # An early round may have lost everything to the sinks.
+            state, motion = whole[:size] / (whole[:size].sum() or 1), self._motion.at(drive)
             voltages = self._voltages + (motion.base - self._motion.base)
             currents = motion.flows.feed - voltages @ motion.flows.conductance.T
-            omitted = np.zeros(len(chain.values))
+            omitted, factors = np.zeros(len(chain.values)), self._under(drive).factors
             if chain.has_cotunneling:
-                flux = self.box.flux(self.keys, state, np.maximum(-self._under(drive).factors, 0))
+                flux = self.box.flux(self.keys, state, np.maximum(-factors, 0))
                 omitted = sum_by(owner[owner >= 0], flux[owner >= 0], len(omitted))
+            flux = self.box.flux(self.keys, whole[:size], np.maximum(factors, 0))
+            totals = whole[size:].sum(), (flux @ np.abs(chain.kind_counts)).sum()
             means = state @ voltages, state @ voltages**2, state @ abs(currents) @ abs(DIRECTIONS)
-            rows.append([whole[size:].sum(), *means, omitted, sum_by(sites, state, chain.size)])
+            rows.append([*totals, *means, omitted, sum_by(sites, state, chain.size)])
         return np.array([np.hstack(row) for row in rows])
 
     def _find_scales(self) -> None:
@@ -178,8 +204,17 @@ class TransientGrowth(GridGrowth):
             np.abs(x[asked]).max(axis=0) for x in (path.current, path.transferred, path.activity)
         )
         current = np.max([current, charge / elapsed, CANCELLED * hops], axis=0)
-        faint = _FAINT * self._dynamics.departures.sum() / self._duration
-        current = np.maximum(current, max(faint, MINOR / 10 * current.max(initial=0)))
+        self._missed = np.maximum(path.states[:, 1] - path.activity.sum(axis=1), 0)
+        """[time] The flux of the hops that are left out, at all contacts."""
+        self._moves = self._dynamics.departures.sum() / self._duration
+        largest, faint = (
+            max(current.max(initial=0), self._missed[asked].max()),
+            FAINTEST_SHARE * self._moves,
+        )
+        self.is_faint = 0 < largest < faint
+        """Whether all currents are below the size to which they are held."""
+        self.largest_current = max(largest, faint)
+        current = np.maximum(current, max(faint, self._missed[asked].max(), MINOR / 10 * largest))
         self._scale = {
             "current": current,
             "transferred": np.maximum(charge, 1e-2 * current * elapsed),
@@ -198,8 +233,8 @@ class TransientGrowth(GridGrowth):
 
         path, chain, wires = self._path, self.box.chain, len(self._voltages.T)
         (now, later), asked = self._rows, self._rows[0, : self._count]
-        widths = np.cumsum([1, wires, wires, AXES, len(chain.values)])
-        lost, voltage, square, speed, omitted, joint = np.hsplit(path.states, widths)
+        widths = np.cumsum([1, 1, wires, wires, AXES, len(chain.values)])
+        lost, _, voltage, square, speed, omitted, joint = np.hsplit(path.states, widths)
         electrons = joint @ chain.electrons
         scales = self._scale | {
             "voltage": np.sqrt(square[asked].max(axis=0)),
@@ -210,21 +245,19 @@ class TransientGrowth(GridGrowth):
             _, scale, error, _ = start.quantities["voltage"]
             share += (error / np.where(scale > 0, scale, 1)).max()
         quantities, delay = {}, np.diff(self._times, axis=0).T
+        # A hop that is left out may set off others, and at any contact.
+        missed, elapsed = 2 * self._missed[:, None], np.abs(path.times[:, None])
+        uncounted = np.maximum.accumulate(missed) * elapsed + path.rounding
         # The last of each is the most by which the kept states differ in it.
-        for name, values, rounding, spread in (
-            ("current", path.current, 0, self._meters),
-            (
-                "transferred",
-                path.transferred,
-                path.rounding,
-                abs(path.times[:, None]) * self._meters,
-            ),
-            ("activity", path.activity, 0, self._meters),
+        for name, values, further, spread in (
+            ("current", path.current, missed, self._meters),
+            ("transferred", path.transferred, uncounted, elapsed * self._meters),
+            ("activity", path.activity, missed, self._meters),
             ("voltage", voltage, 0, np.ptp(self._voltages, axis=0)),
             ("electrons", electrons, 0, np.ptp(chain.electrons, axis=0)),
         ):
             scale = np.broadcast_to(scales[name], values.shape)
-            error = 2 * lost * spread + share * scale + rounding
+            error = 2 * lost * spread + share * scale + further
             quantities[name] = Quantity(values[now], scale[now], error[now])
             slope = (values[later] - values[now]) / np.where(delay > 0, delay, 1)
             quantities[f"{name} slope"] = Quantity(slope, scale[now], 0 * slope)
@@ -236,7 +269,11 @@ class TransientGrowth(GridGrowth):
         damping = 2 * np.pi**2 * drifted * steps * self._motion.is_kicked
         quantities |= {"blur": Quantity(*3 * [blur.T]), "damping": Quantity(*3 * [damping.T])}
         edge = np.maximum(self._edge_shares(joint), start.truncation if start else 0)
-        return Measures(quantities, joint[asked], omitted[asked], edge, 0.0)
+        masked = np.max(
+            [masked_noise(case, self.keys, self.kept.probability) for case in self.cases(self.box)],
+            axis=0,
+        )
+        return Measures(quantities, joint[asked], omitted[asked], edge, 0.0, masked)
 
     def _edge_shares(self, joint: Floats) -> Floats:
         """[site] The greatest probability at the top of a ladder, or its share of the hops."""

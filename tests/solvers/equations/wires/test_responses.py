@@ -255,3 +255,38 @@ def test_refusals():
     circuit.resistor("leak", "third", "ground", resistance=1)
     with pytest.raises(InputError, match="at most two free wires"):
         evolve(circuit, times=[1], initial={"third": 1})
+
+
+def linear(source, resistance, conductance, capacitance, kT, noisy=False):
+    """With lumped electrostatics the junction's mean current is G V, so the wire is linear."""
+    circuit = Circuit("linear", kT=kT, electrostatics="lumped")
+    circuit.source("top", source)
+    circuit.wire("w", capacitance=capacitance)
+    circuit.resistor("R", "top", "w", resistance=resistance, noisy=noisy)
+    circuit.junction("j", "w", "ground", conductance=conductance)
+    return circuit
+
+
+@pytest.mark.filterwarnings("ignore:The result is rough")
+def test_a_drift_that_dominates_each_step_does_not_hide_johnson_noise():
+    R, C, kT, V = 10, 4, 0.02, 20
+    circuit, current = linear(V, R, 1, C, kT, noisy=True), V / (1 + R)
+    shot, johnson = 2 * current / (1 + R) ** 2, 4 * kT * R / (1 + R) ** 2
+    spectrum = noise_spectrum(circuit, omega=[0])
+    assert abs(spectrum.noise.item() - shot - johnson) <= spectrum.noise_error.item() < johnson
+    state, unit = steady_state(circuit, cumulants=2, rtol=3e-4), 2 * current
+    assert abs(state.fano.item() * unit - shot - johnson) <= state.fano_error.item() * unit
+    assert state.fano_error.item() * unit < johnson / 4
+
+
+@pytest.mark.filterwarnings("ignore::fcblock.ValidityWarning")
+@pytest.mark.parametrize("conductance", [1e-7, 1e-11, 1e-17])
+def test_hops_far_rarer_than_the_drift_keep_their_current(conductance, recwarn):
+    circuit, times = linear(Step(time=0, before=0, after=2), 5, conductance, 2, 0.1), [1, 10, 20]
+    path = evolve(circuit, times=times).sel(contact="j")
+    voltage = 2 * -np.expm1(-np.array(times) / 10)
+    for name, exact in (("current", voltage), ("transferred", 2 * np.array(times) - 10 * voltage)):
+        assert (abs(path[name] - conductance * exact) <= path[f"{name}_error"]).all()
+    is_precise = path.current_error.max() <= 2e-3 * conductance
+    assert is_precise == (path.status.item() == "ok") == (conductance > 1e-13)
+    assert is_precise != any("rarer" in str(warning.message) for warning in recwarn)
