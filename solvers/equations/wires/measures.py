@@ -124,12 +124,7 @@ def measure(
         "electrons": quantity(electrons, np.maximum(np.abs(electrons), 1), np.abs(electrons)),
     }
     if chain.model.observed:
-        means = np.array(
-            [
-                chain.model.spectrum_of(s).expectation[k][chain.states[:, s]]
-                for s, k in chain.model.observed
-            ]
-        )
+        means = observed_means(chain)
         largest = np.abs(means).max(axis=1)
         quantities["expectation"] = quantity(means @ joint, largest + (largest == 0), largest)
     if request.order > 1:
@@ -148,6 +143,17 @@ def measure(
     truncation = _edge_shares(chain, joint, states[links.origin], sites, flow, stopped)
     masked = masked_noise(box, keys, probability)
     return Measures(quantities, joint, np.abs(omitted), truncation, found.residual, masked)
+
+
+def observed_means(chain: Chain) -> Floats:
+    """[observable, state of the sites]"""
+    model = chain.model
+    return np.array(
+        [
+            model.spectrum_of(site).expectation[k][chain.states[:, site]]
+            for site, k in model.observed
+        ]
+    )
 
 
 def _cumulants(

@@ -131,7 +131,7 @@ class TransientRefiner(Refiner):
     def estimates(self, cross: Cross) -> dict[str, Estimate]:
         estimates, count = {}, len(self._request.times)
         blur, damping = (self._by_part(name, cross) for name in ("blur", "damping"))
-        for name in _NAMES:
+        for name in _NAMES + ("expectation",) * bool(self.motion.model.observed):
             value, error, scale, parts = self._estimate(name, cross, Series.PEAKED)
             slope = self._estimate(f"{name} slope", cross, Series.SMOOTH)
             wider = parts + _BLUR * blur[..., None] * slope.parts

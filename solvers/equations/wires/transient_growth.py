@@ -22,7 +22,7 @@ from solvers.equations.wires.growth import (
     TruncatedDistribution,
     mixture,
 )
-from solvers.equations.wires.measures import CANCELLED, Measures, Quantity
+from solvers.equations.wires.measures import CANCELLED, Measures, Quantity, observed_means
 from solvers.equations.wires.motion import AXES, DIRECTIONS
 from solvers.equations.wires.refinement import MINOR, is_major
 from solvers.execution.executors import Progress
@@ -249,15 +249,23 @@ class TransientGrowth(GridGrowth):
         missed, elapsed = 2 * self._missed[:, None], np.abs(path.times[:, None])
         uncounted = np.maximum.accumulate(missed) * elapsed + path.rounding
         # The last of each is the most by which the kept states differ in it.
-        for name, values, further, spread in (
+        rows = [
             ("current", path.current, missed, self._meters),
             ("transferred", path.transferred, uncounted, elapsed * self._meters),
             ("activity", path.activity, missed, self._meters),
             ("voltage", voltage, 0, np.ptp(self._voltages, axis=0)),
             ("electrons", electrons, 0, np.ptp(chain.electrons, axis=0)),
-        ):
+        ]
+        if chain.model.observed:
+            means = observed_means(chain)
+            largest = np.abs(means).max(axis=1)
+            scales["expectation"] = largest + (largest == 0)
+            rows.append(("expectation", joint @ means.T, 0, np.ptp(means, axis=1)))
+        for name, values, further, spread in rows:
             scale = np.broadcast_to(scales[name], values.shape)
-            error = 2 * lost * spread + share * scale + further
+            # Early on, a charge cannot be further off than the currents have had time for.
+            reach = np.minimum(scale, spread) if name == "transferred" else scale
+            error = 2 * lost * spread + share * reach + further
             quantities[name] = Quantity(values[now], scale[now], error[now])
             slope = (values[later] - values[now]) / np.where(delay > 0, delay, 1)
             quantities[f"{name} slope"] = Quantity(slope, scale[now], 0 * slope)

@@ -50,6 +50,9 @@ def _means(motion: Motion, refined: Refined, sources: Floats, **leading: int) ->
     }
     for name in filter(estimates.__contains__, ("current", "transferred", "activity")):
         values |= {name: estimates[name].value, f"{name}_error": estimates[name].error}
+    if means := estimates.get("expectation"):
+        shift = abs(variables["expectation"].values - means.value)
+        values["expectation_error"] = means.error + shift
     if any(spectrum.virtual for spectrum in model.spectra):
         values["cotunneling_omitted"] = measures.omitted[..., model.molecule_sites]
     if len(model.pairs):

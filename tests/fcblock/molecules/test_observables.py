@@ -123,6 +123,9 @@ def test_with_a_free_wire():
     found = solvers.steady_state(circuit)
     np.testing.assert_allclose(found.expectation, found.mean_electrons, rtol=1e-12)
     assert 0 < found.expectation_error.item() < 1e-3
+    path = solvers.evolve(circuit, times=[0.3, 3], initial={"m": 0}, grid_rtol=0.01)
+    np.testing.assert_allclose(path.expectation, path.mean_electrons, rtol=1e-12)
+    assert ((path.expectation_error > 0) & (path.expectation_error < 0.02)).all()
 
 
 @pytest.mark.parametrize(

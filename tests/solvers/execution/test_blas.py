@@ -3,6 +3,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from fcblock import presets
 from solvers.execution.blas import one_blas_thread
+from solvers.execution.blocks import Answer
 from solvers.execution.driver import Driver, Execution, point_by_point
 from solvers.execution.points import Sweep
 
@@ -12,8 +13,11 @@ def blas_threads(*_):
 
 
 def test_the_tasks_of_a_sweep_get_one_thread_each_and_a_lone_task_gets_all():
+    def count(*_):
+        return Answer({"threads": xr.Variable((), max(blas_threads()))})
+
     def threads(biases):
-        solver = point_by_point(lambda *_: {"threads": xr.Variable((), max(blas_threads()))})
+        solver = point_by_point(count, lambda *_: [])
         driver = Driver("count", presets.transistor(), Sweep({"bias": biases}), Execution(1))
         return driver.run(solver, {}).threads.values.tolist()
 

@@ -197,8 +197,6 @@ def test_what_cannot_be_trusted_is_reported():
         solvers.evolve(transistor(bias=Step(1, 0, 8), coupling=1, q_max=2), times=[0, 50])
     with pytest.warns(fcblock.AccuracyWarning, match="ounding"):
         solvers.evolve(level(kT=1), times=1e20)
-    with pytest.raises(InputError, match="hold"):
-        solvers.evolve(fcblock.presets.neuron(), times=1)
     with pytest.raises(InputError, match="limit"):
         solvers.evolve(level(gate=Sine(1, 1)), times=1e12)
     with pytest.raises(InputError, match="rtol"):

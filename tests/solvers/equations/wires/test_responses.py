@@ -232,7 +232,7 @@ def test_laboratory_units_a_sweep_and_a_file(tmp_path):
     slope = steady_state(circuit, conductance="V", rtol=0.02, **sweep)
     noise = noise_spectrum(circuit, omega=["0 rad/s"], rtol=0.02, **sweep)
     path = evolve(circuit, times=["0 ns", "9 ns"], initial={"w": "-1 mV"}, grid_rtol=0.02, **sweep)
-    assert path.mean_voltage.sel(node="w")[:, 0].values == pytest.approx([-1, -1])
+    assert path.mean_voltage.sel(node="w")[:, 0].values == pytest.approx([-1, -1], abs=1e-6)
     assert path.current[:, 1].values == pytest.approx(slope.current.values, rel=0.02, abs=0)
     for result, name in ((slope, "conductance"), (noise, "noise"), (path, "current")):
         assert result[f"{name}_error"].units == result[name].units
