@@ -1,6 +1,6 @@
 """Time what a solver's call costs beyond its physics, against an older checkout.
 
-git worktree add OLDER ef8d382
+git worktree add OLDER c109bd0
 python -m benchmarks.calls OLDER
 """
 

@@ -1,6 +1,6 @@
 """Time a command as a whole process, and a sweep of `coupling`, against an older checkout.
 
-git worktree add OLDER ef8d382
+git worktree add OLDER c109bd0
 python -m benchmarks.start_up OLDER
 """
 

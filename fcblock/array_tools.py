@@ -40,3 +40,9 @@ def equal_rows(table: Any) -> list[NDArray[np.int64]]:
     if len(which) == 1:
         return [np.arange(len(table))]
     return np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+
+
+def as_slice(rows: NDArray[np.int64]) -> NDArray[np.int64] | slice:
+    """Consecutive rows as a slice, which takes them without a copy."""
+    is_run = rows[-1] - rows[0] == len(rows) - 1 and (len(rows) < 3 or (np.diff(rows) == 1).all())
+    return slice(rows[0], rows[-1] + 1) if is_run else rows

@@ -181,7 +181,7 @@ REFUSALS = (
         f"Leave that out, {_BY_RATES}",
     ),
     Refusal(
-        (("lindblad", "redfield"), "algorithm"),
+        (("lindblad", "redfield", "added_approach"), "algorithm"),
         "that option steers the solution of a rate equation",
         "Leave it out",
     ),
@@ -222,9 +222,9 @@ REFUSALS = (
         "Leave that out",
     ),
     Refusal(
-        ("added_approach", "evolve", "initial"),
-        "an equation alone starts in its stationary state",
-        "Leave out initial",
+        ("added_approach", ("initial", "island_ranges")),
+        "an equation alone has its own states, and starts in the stationary one",
+        "Leave out that option",
     ),
     # Heat.
     Refusal(

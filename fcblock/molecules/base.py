@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fcblock.array_tools import equal_rows, map_arrays
+from fcblock.array_tools import as_slice, equal_rows, map_arrays
 from fcblock.errors import InputError, warn
 from fcblock.levels import Molecule, Port, Spectrum, stack_of
 from fcblock.memo import cached
@@ -17,7 +17,7 @@ from fcblock.molecules.system import OVERFLOW
 from fcblock.units.kinds import Rule, check_number, measured_fields, paired_fields
 from fcblock.units.values import as_written
 
-_STACKED = 400_000  # Variants times the pairs of their states.
+_STACKED = 300_000  # Variants times the pairs of their states.
 
 Solved = tuple[Eigensystem, Spectrum]
 """The eigensystem, and the spectrum that `level` and `relaxation` make of it."""
@@ -57,7 +57,7 @@ class Diagonalised(Molecule):
                 superposed, patterns = stack.superposed and stack.superposed[0], _patterns(stack)
                 for part in equal_rows(patterns):
                     key = shared, superposed, patterns[part[0]].tobytes()
-                    own = stack if len(part) == len(patterns) else stack.take(part)
+                    own = stack if len(part) == len(patterns) else stack.take(as_slice(part))
                     alike.setdefault(key, []).append((variants[part], own))
             for parts in alike.values():
                 stack = self._completed(stack_of([own for _, own in parts]))

@@ -1,5 +1,6 @@
 """All solvers for an equation that offers no more than the interface asks."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -44,6 +45,11 @@ class PointByPoint(Formulation):
         return "added_approach"
 
     def stationary_states(self, group: Group, request: SteadyRequest) -> Iterator[Block]:
+        if request.joint_numbers == math.inf:
+            raise InputError(
+                f"approach={self.name!r} gives no probabilities of the sites' states. Leave out "
+                "joint=True."
+            )
         for index, row in enumerate(group.rows.tolist()):
             request.check_interrupt()
             model = group.model(index)

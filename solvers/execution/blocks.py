@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
+from fcblock.array_tools import as_slice
 from fcblock.errors import InputError
 from solvers.execution.status import OK, Status, Statuses
 from solvers.linear.types import Floats, Integers
@@ -80,12 +81,6 @@ def check_memory(numbers: float) -> None:
             f"One variable of the result would take {8e-9 * numbers:.0f} GB. Sweep fewer points "
             "or a narrower range, and do not ask for joint=True."
         )
-
-
-def as_slice(rows: Integers) -> Integers | slice:
-    """Consecutive rows as a slice, which copies several times faster."""
-    is_run = rows[-1] - rows[0] == len(rows) - 1 and (len(rows) < 3 or (np.diff(rows) == 1).all())
-    return slice(rows[0], rows[-1] + 1) if is_run else rows
 
 
 def join(blocks: Sequence[Block], size: int) -> tuple[Variables, Variables]:

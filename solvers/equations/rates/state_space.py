@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fcblock.array_tools import as_slice
 from fcblock.errors import InputError
 from fcblock.memo import remembered
 from fcblock.model.initial_state import MAX_ISLAND_ELECTRONS
@@ -165,7 +166,7 @@ def _live_levels(
     index = model.site_spectrum[site]
     smallest = largest = channels["gap"].copy()
     if numbers.variants and (own := numbers.variants[index]):
-        gaps = own.gap[np.unique(numbers.variant[:, index])]
+        gaps = own.gap[as_slice(np.unique(numbers.variant[:, index]))]
         smallest, largest = gaps.min(axis=0), gaps.max(axis=0)
     may, must = (np.where(is_live[:, None], x, -np.inf).take(case) for x in limits)
     possible, certain, final = smallest <= may, largest < must, channels["final"].astype(np.intp)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcblock.array_tools import as_slice
 from fcblock.model.structure import ISLAND, Structure
 from fcblock.results.variables import occupation_variables, shared_variables, variable
 from solvers.equations.formulation import SteadyRequest
@@ -13,7 +14,7 @@ from solvers.equations.rates.chain import product_table
 from solvers.equations.rates.heat import divided_heat
 from solvers.equations.rates.island_ranges import SolvedPoints
 from solvers.equations.rates.truncation import edge_shares
-from solvers.execution.blocks import Block, Variables, as_slice, check_memory
+from solvers.execution.blocks import Block, Variables, check_memory
 from solvers.execution.executors import Progress, run_tasks
 from solvers.linear.types import Floats, Integers
 from solvers.observables.cumulants import current_variables
