@@ -1,6 +1,7 @@
 """How the solution of one point went. The result's variable `status` puts that into words."""
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,8 +54,15 @@ Statuses = NDArray[np.object_]
 OK = Status(Verdict.OK)
 
 
+def _mapped(function: Callable[[Status], Any], statuses: Statuses, dtype: type) -> NDArray[Any]:
+    """Once for each run of the same status, since a map has few runs and very many points."""
+    is_first = np.ones(len(statuses), dtype=bool)
+    is_first[1:] = statuses[1:] != statuses[:-1]
+    return np.array(list(map(function, statuses[is_first])), dtype)[is_first.cumsum() - 1]
+
+
 def verdicts(statuses: Statuses) -> NDArray[np.int64]:
-    return np.fromiter((status.verdict for status in statuses), np.int64, len(statuses))
+    return _mapped(lambda status: status.verdict, statuses, np.int64)
 
 
 def worst(statuses: Any) -> Status:
@@ -63,8 +71,7 @@ def worst(statuses: Any) -> Status:
 
 
 def in_words(statuses: Statuses) -> NDArray[np.object_]:
-    texts = {status: str(status) for status in set(statuses)}
-    return np.array([texts[status] for status in statuses], dtype=object)
+    return _mapped(str, statuses, object)
 
 
 def verdicts_of(result: xr.Dataset) -> set[Verdict]:
