@@ -76,7 +76,8 @@ def start(checkout: Path) -> subprocess.Popen[str]:
 
 
 def run(process: subprocess.Popen[str], call: str) -> int:
-    assert process.stdin and process.stdout
+    assert process.stdin
+    assert process.stdout
     print(call, file=process.stdin, flush=True)
     if not process.stdout.readline():
         raise SystemExit(f"This call failed: {call}")

@@ -223,7 +223,7 @@ def _run(
 ) -> xr.Dataset:
     model, initial = driver.model, read_initial(arguments["initial"])
     formulation = formulation_for(model, approach, lamb_shift)
-    formulation.check(model, model.numbers, [driver.method])
+    formulation.check(model, model.numbers, [driver.method, *["initial"] * bool(initial)])
     names = chosen_contacts(arguments["contacts"], model.contacts)
     chosen = tuple(map(model.contacts.index, names))
     request = SteadyRequest(initial=initial, rtol=arguments.get("rtol"), contacts=chosen)

@@ -68,6 +68,7 @@ class SteadyRequest:
             "conductance": self.conductance is not None,
             "algorithm": self.algorithm != "auto",
             "island_ranges": self.ranges,
+            "initial": self.initial,
         }
         return ("steady_state", *(name for name, is_on in options.items() if is_on))
 

@@ -12,12 +12,14 @@ from solvers.equations.rates.chain import Chain, product_table
 from solvers.equations.rates.dynamics import RateDynamics
 from solvers.equations.rates.equation import RateEquation
 from solvers.equations.rates.island_ranges import EDGE_WEIGHT, SolvedPoints
+from solvers.equations.rates.multistep import current_floor
 from solvers.equations.rates.state_space import choose_values, estimate_ranges
 from solvers.equations.rates.stepper import Passage
 from solvers.equations.rates.truncation import edge_shares
 from solvers.equations.timeline import Timeline
 from solvers.execution.blocks import Answer
 from solvers.execution.executors import Progress
+from solvers.execution.status import OK, Status, Verdict, worst
 from solvers.linear.transitions import sum_by
 from solvers.linear.types import Floats, Integers
 from solvers.observables.evolution import Evolution, follow
@@ -25,6 +27,7 @@ from solvers.observables.evolution import Evolution, follow
 _TIME = ("time",)
 _ESCAPE_SHARE = 0.01  # Of rtol, for the hops that the ranges of a large circuit prevent.
 _NET_SHARE = 1e-3  # Of all hops, below which a net charge no longer sets the scale.
+_NOTICEABLE = 1e-3  # The least relative error of a faint current that is worth a warning.
 
 
 def evolve_from(
@@ -135,9 +138,23 @@ class _Run:
         self._ends = np.cumsum([part.shape[1] for part in parts])[:-1]
         return np.hstack(parts)
 
+    def _faint_contacts(self, path: Evolution) -> Status:
+        """Steps hold a current that is tiny beside the others only to an absolute size."""
+        floor = current_floor(path.current, path.activity, self.dynamics.rtol)
+        busiest, share = path.activity.max(axis=0), max(_NOTICEABLE, 10 * self.dynamics.rtol)
+        is_faint = (busiest > 0) & (floor > share * busiest)
+        if not (self.dynamics.is_large and is_faint.any()):
+            return OK
+        return Status(
+            Verdict.INACCURATE,
+            f"the current of {self.model.contacts[is_faint.argmax()]!r} is so small beside the "
+            f"others that it may be off by over {share:.1%}. If it matters, lower rtol",
+        )
+
     def describe(self, path: Evolution, start_share: Floats) -> Answer:
         model, chain, departures = self.model, self.chain, self.dynamics.departures
         variables, status, _ = path.answer(self.dynamics.rtol)
+        status = worst([status, self._faint_contacts(path)])
         voltage, edge, *rest = np.split(path.states, self._ends, axis=1)
         variables |= shared_variables(_TIME, mean_voltage=voltage, edge_probability=edge)
         lowest = [first for first, _ in chain.marginals(departures)]

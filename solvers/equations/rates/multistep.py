@@ -41,6 +41,13 @@ _MAX_SETBACKS = 60
 _TINY = 1e-280
 
 
+def current_floor(current: Floats, activity: Floats, rtol: float) -> float:
+    """The error that any current of an evolution may have, however small it is."""
+    return rtol * max(
+        _MINOR * np.abs(current).max(initial=0), FAINT_SHARE * activity.max(initial=0)
+    )
+
+
 class Multistep:
     """An adaptive integrator for sources that rest or move.
 

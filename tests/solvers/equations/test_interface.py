@@ -188,3 +188,11 @@ def test_an_observable_speaks_only_for_its_contacts(approach):
     np.testing.assert_array_equal(observe(None), [10, 11])
     with pytest.raises(fcblock.InputError, match="for 2 contacts, but was asked for 1"):
         observe((1,), lambda _: [10, 11])
+
+
+@pytest.mark.parametrize(
+    "option", [{"joint": True}, {"initial": {"fc": 0}}, {"algorithm": "direct"}]
+)
+def test_an_option_that_an_added_equation_would_ignore_is_refused(option):
+    with pytest.raises(fcblock.InputError, match=f"{next(iter(option))}="):
+        solvers.steady_state(level(), approach="toy", **option)

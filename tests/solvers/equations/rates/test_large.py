@@ -229,3 +229,10 @@ def test_the_states_at_all_times_need_not_fit_into_memory(monkeypatch):
         assert_allclose(in_batches[name], at_once[name], rtol=1e-9, atol=1e-14)
     with pytest.raises(fcblock.InputError, match="fewer times"):
         solvers.evolve(circuit, times=np.linspace(0, 3, 500))
+
+
+def test_a_current_too_faint_for_the_steps_is_named():
+    circuit = parts("abc", Step(0, 0, 3))
+    circuit.junction("leak", "lead", "a", conductance=1e-12, capacitance=0)
+    with pytest.warns(fcblock.AccuracyWarning, match="'leak' is so small.*lower rtol"):
+        solvers.evolve(circuit, times=[0.1, 1], rtol=1e-4)
