@@ -170,7 +170,7 @@ def test_only_redfields_coherences_carry_the_whole_current_at_a_small_bias():
         found = solvers.steady_state(circuit, params={"bias": 1}, approach=approach)
         return abs(found.expectation.item() / 1e-4 / found.current[0].item())
 
-    assert share("redfield") == pytest.approx(1, rel=1e-9)
+    assert share("redfield") == pytest.approx(1, rel=1e-9, abs=0)
     assert abs(share("lindblad") - 1) > 0.01
 
 
