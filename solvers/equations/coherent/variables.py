@@ -113,7 +113,7 @@ def _density_matrix(numbers: Numbers, layout: Layout, states: Floats, site: int)
     whole = np.zeros((len(states), *own.rotation.shape[-2:]), complex)
     for members, matrix in zip(own.states, layout.reduced(states, site), strict=True):
         rows, g = members.ravel(), members.shape[1]
-        turn = own.rotation[points][:, rows[:, None], rows]
+        turn = own.rotation[..., rows[:, None], rows][points]
         whole[:, rows[:, None], rows] = turn @ np.kron(matrix, np.eye(g) / g) @ adjoint(turn)
     level = np.repeat(np.arange(len(own.spectrum.electrons)), own.spectrum.degeneracy)
     electrons = np.tile(own.spectrum.electrons[level], (len(states), 1))
