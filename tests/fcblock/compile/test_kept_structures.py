@@ -1,5 +1,7 @@
 """What is kept between calls must never show in a result."""
 
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -93,7 +95,7 @@ def test_a_sweep_of_any_parameter_equals_its_single_points(name):
 def test_changing_a_result_does_not_reach_the_next():
     circuit = presets.transistor(bias=3, coupling=1)
     first = steady_state(circuit)
-    expected = first.copy(deep=True)
+    expected = pickle.loads(pickle.dumps(first))  # In older xarray, a deep copy shares labels.
     for variable in first.variables.values():
         if variable.dtype.kind in "fi" and variable.ndim and variable.values.flags.writeable:
             variable.values[...] = 7
