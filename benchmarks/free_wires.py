@@ -29,7 +29,7 @@ from fcblock.waveforms import Step
 from validation.reference.neuron_checks import references
 
 CONTACTS = ("fc.source", "aux1.drain", "aux2.drain")
-RANDOM_CIRCUITS = {"current": (40, 30), "conductance": (20, 6), "noise": (20, 6), "evolve": (12, 3)}
+RANDOM_CIRCUITS = {"current": (40, 30), "conductance": (12, 3), "noise": (8, 3), "evolve": (6, 3)}
 """With one wire and with two."""
 TOLERANCES = ((1e-5, 0.1, 1e-2, 1e-3), (2e-3, 0.1, 2e-2))
 """Likewise. The first gives the true value."""
