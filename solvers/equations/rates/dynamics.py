@@ -5,6 +5,7 @@ one takes the steps of `multistep` throughout, and one in between where they are
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import cast
@@ -33,13 +34,16 @@ class RateDynamics(Dynamics):
         rates_at: Callable[[Floats], Floats],
         rtol: float,
         watch: Callable[[Passage], None],
+        least_current: float | None = None,
     ) -> None:
         """`rates_at` gives [..., transition] from the sources' values [..., source].
 
         `watch` sees every step, so that the caller can tell whether it has kept enough states.
+        With a `least_current`, as `Multistep` takes it, that method serves at any size.
         """
         super().__init__(lambda drive: RateEquation(network.with_weights(rates_at(drive))), rtol)
         self._network, self._rates_at, self._watch = network, rates_at, watch
+        self._least_current = least_current
         self.is_large = network.size > (_FEW_STATES if rtol >= _LOOSE else MAX_SQUARED)
         """Whether it always takes steps, so that nothing is more exact than `rtol`."""
         self.departures = np.zeros(network.size)
@@ -53,12 +57,13 @@ class RateDynamics(Dynamics):
     def _multistep(self) -> Multistep:
         # Extrapolated steps stay well within rtol, and what stands in for them should too.
         rtol = self.rtol if self.is_large else self.rtol / 10
-        return Multistep(self._network, self._rates_at, rtol, self._note)
+        least_current = math.inf if self._least_current is None else self._least_current
+        return Multistep(self._network, self._rates_at, rtol, self._note, least_current)
 
     def advance(
         self, stretch: Stretch, start: Floats, times: Floats, report: Progress
     ) -> Iterator[Step]:
-        if self.is_large or self._is_mild(stretch, times[-1]):
+        if self.is_large or self._least_current is not None or self._is_mild(stretch, times[-1]):
             return self._multistep.advance(stretch, start, times, report)
         method = self._squared if stretch.is_constant else self._extrapolated
         return method(stretch, start, times, report)

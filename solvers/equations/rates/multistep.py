@@ -54,16 +54,16 @@ class Multistep:
     A *row* holds the probabilities at one time, the currents, and the transferred charges.
     """
 
-    least_current = math.inf
-    """Currents down to this size matter, however many other moves there are."""
-
     def __init__(
         self,
         network: Network,
         rates_at: Callable[[Floats], Floats],
         rtol: float,
         watch: Callable[[Passage], None],
+        least_current: float = math.inf,
     ) -> None:
+        """Currents down to `least_current` matter, however many other moves there are."""
+        self._least_current = least_current
         self._network, self._rates_at, self._watch = network, rates_at, watch
         self._tolerance = _STEP_SHARE * rtol
         self._resolvent = Resolvent(network.size, network.moves)
@@ -220,7 +220,7 @@ class Multistep:
         # A current that passes through zero, or dies away, cannot keep its relative accuracy.
         lately = np.abs(self._rows[self._slots, self._current]).max(axis=0)
         current = np.max([np.abs(current), lately, _MINOR * self._passed / elapsed], axis=0)
-        faint = np.clip(self.least_current, FAINTEST_SHARE * greatest, FAINT_SHARE * greatest)
+        faint = np.clip(self._least_current, FAINTEST_SHARE * greatest, FAINT_SHARE * greatest)
         current = np.maximum(current, max(_MINOR * current.max(initial=0), faint))
         activity = max(activity, 1e-6 * greatest)
         scales = np.concatenate(

@@ -1,17 +1,13 @@
 """Evolve on one grid, keeping the states that the whole transient passes through."""
 
-import math
-from collections.abc import Iterator
-
 import numpy as np
 
 from fcblock.model.structure import ISLAND
 from solvers.equations.formulation import EvolutionRequest
-from solvers.equations.interface import Step
 from solvers.equations.rates.dynamics import RateDynamics
 from solvers.equations.rates.multistep import FAINT_SHARE, FAINTEST_SHARE
 from solvers.equations.rates.stepper import Passage
-from solvers.equations.timeline import Stretch, Timeline
+from solvers.equations.timeline import Timeline
 from solvers.equations.wires import kernels
 from solvers.equations.wires.false_noise import masked_noise
 from solvers.equations.wires.grid import Box
@@ -25,7 +21,6 @@ from solvers.equations.wires.growth import (
 from solvers.equations.wires.measures import CANCELLED, Measures, Quantity, observed_means
 from solvers.equations.wires.motion import AXES, DIRECTIONS
 from solvers.equations.wires.refinement import MINOR, is_major
-from solvers.execution.executors import Progress
 from solvers.linear.growth import Cutoff, Loss
 from solvers.linear.transitions import Transitions, sum_by
 from solvers.linear.types import Floats
@@ -35,19 +30,6 @@ _LOSS_SHARE = 0.02  # Of rtol.
 _STATES_PER_SINK = 32  # One sink for all would spoil the band of the matrix.
 _TIME_STEPS = 3  # The error of all steps in time together, over that allowed in one.
 _LEAST_SHARE = 0.1  # Of the largest current. Steps in time follow it closely from here on.
-
-
-class _SteppedDynamics(RateDynamics):
-    """In steps at any size. A grid is never exact, and is solved far too often for squaring."""
-
-    least_current = math.inf
-    """See `Multistep`."""
-
-    def advance(
-        self, stretch: Stretch, start: Floats, times: Floats, report: Progress
-    ) -> Iterator[Step]:
-        self._multistep.least_current = self.least_current
-        return self._multistep.advance(stretch, start, times, report)
 
 
 class TransientGrowth(GridGrowth):
@@ -103,8 +85,9 @@ class TransientGrowth(GridGrowth):
         self._dwell, self._worst = np.zeros(network.size), (0.0, self._motion.drive)
         self.work = 0
         """States times steps."""
-        self._dynamics = _SteppedDynamics(network, self._rates, self._rtol, self._watch)
-        least_current = self._dynamics.least_current = _LEAST_SHARE * self.largest_current
+        # In steps at any size. A grid is never exact, and is solved far too often for squaring.
+        least_current = _LEAST_SHARE * self.largest_current
+        self._dynamics = RateDynamics(network, self._rates, self._rtol, self._watch, least_current)
         times, self._rows = np.unique(self._times, return_inverse=True)
         self._path = follow(
             self._dynamics, self._timeline, self._state, times, lambda _: check(), keep=self._sums
